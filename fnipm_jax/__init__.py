@@ -1,0 +1,1 @@
+"""A conic solver in pure JAX."""
