@@ -24,7 +24,7 @@ def power(q: float) -> Kernel:
     q = float(q)
     if not 1 < q < math.inf:
         raise ValueError(f"q must be finite and greater than 1, got {q:g}; the limit q = 1 is logarithmic()")
-    return replace(power_family(q), name=f"power({q:g})")
+    return replace(power_family(q), name=f"power({q:.12g})")
 
 
 def power_family(q: float | Array) -> Kernel:
