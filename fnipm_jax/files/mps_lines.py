@@ -1,0 +1,64 @@
+"""The syntax of an MPS line: section headers, and the fields of the free and the fixed layout."""
+
+import re
+
+from fnipm_jax.files.errors import LineError, quoted
+
+DATA_SECTIONS = frozenset({"ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS"})
+SECTIONS = DATA_SECTIONS | {"NAME", "OBJSENSE", "OBJSENS", "OBJNAME", "ENDATA"}
+_UNSUPPORTED = {
+    "QUADOBJ": "a quadratic objective",
+    "QMATRIX": "a quadratic objective",
+    "QSECTION": "quadratic terms",
+    "QCMATRIX": "a quadratic constraint",
+    "CSECTION": "a conic constraint",
+    "SOS": "special ordered sets",
+    "SETS": "special ordered sets",
+    "INDICATORS": "indicator constraints",
+    "GENCONS": "general constraints",
+    "PWLOBJ": "a piecewise-linear objective",
+    "LAZYCONS": "lazy constraints",
+    "USERCUTS": "user cuts",
+}
+_KEYWORDS = SECTIONS | _UNSUPPORTED.keys()
+
+# Columns 2-3, 5-12, 15-22, 25-36, 40-47 and 50-61.
+_FIXED = re.compile(r" (..) (.{8})  (.{8})  (.{12})   (.{8})  (.{12})")
+_WIDE_GAP = re.compile(r"\s\s+|\t")
+_MOST_FIELDS = 8
+
+
+def free_fields(line: str) -> list[str]:
+    """The words of a line. Those past the most that a line can have stay together in the last."""
+    return line.split(None, _MOST_FIELDS)
+
+
+def fixed_fields(line: str, section: str) -> list[str]:
+    """The fields that are not blank, where names may hold spaces.
+
+    A line that has slipped out of the fixed columns is split at tabs and at runs of spaces.
+    """
+    if "\t" not in line and (match := _FIXED.fullmatch(line.ljust(61))):
+        return [field.strip() for field in match.groups() if not field.isspace()]
+    *kind, rest = line.split(None, 1) if section in ("ROWS", "BOUNDS") else [line.lstrip()]
+    return kind + _WIDE_GAP.split(rest, _MOST_FIELDS)
+
+
+def header(line: str, words: list[str], section: str) -> str | None:
+    """The section that a line opens, or None for data. An unknown or unsupported section is an error.
+
+    Data is often not indented and columns may be called RHS, so the number of words decides too.
+    """
+    keyword = words[0].upper()
+    flush = not line[0].isspace()
+    if keyword not in _KEYWORDS:
+        if flush and len(words) == 1 and section in DATA_SECTIONS:
+            raise LineError(f"unknown section {quoted(words[0])}")
+        return None
+    if len(words) > 1 and section in DATA_SECTIONS:
+        takes_argument = keyword in _UNSUPPORTED or (keyword not in DATA_SECTIONS and len(words) == 2)
+        if not (flush and takes_argument):
+            return None
+    if keyword in _UNSUPPORTED:
+        raise LineError(f"the {keyword} section ({_UNSUPPORTED[keyword]}) is not supported")
+    return "OBJSENSE" if keyword == "OBJSENS" else keyword

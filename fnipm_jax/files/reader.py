@@ -1,0 +1,106 @@
+"""`read`: from a path to a problem."""
+
+import os
+import warnings
+from typing import get_args
+
+from fnipm_jax.files.cplex_lp import parse_cplex_lp
+from fnipm_jax.files.errors import located, quoted
+from fnipm_jax.files.formats import Format, detect_format
+from fnipm_jax.files.limits import Limits
+from fnipm_jax.files.mps import parse_mps
+from fnipm_jax.files.records import LinearRecord, Note, SemidefiniteRecord
+from fnipm_jax.files.sdpa import parse_sdpa
+from fnipm_jax.files.source import Source, load
+from fnipm_jax.problems.conic import PSD, ConeProgram, DualForm, NonNegative
+from fnipm_jax.problems.linear import GeneralLP
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    format: Format | None = None,
+    encoding: str | None = None,
+    rhs: str | None = None,
+    ranges: str | None = None,
+    bounds: str | None = None,
+    limits: Limits | None = None,
+) -> GeneralLP | ConeProgram:
+    """Read an MPS, SDPA sparse or CPLEX LP file, plain or compressed with gzip, bzip2 or xz.
+
+    The problem is in float64, and `solve` reports on it in the file's own variables, sense and convention.
+    Where the file is relaxed or is ambiguous, a `UserWarning` says how it was read.
+
+    Args:
+        path: the file.
+        format: "mps", "sdpa" or "lp". By default the suffix decides, or else the contents.
+        encoding: the text encoding. By default UTF-8, -16 and -32 are recognised, and anything else is
+            taken as Windows-1252.
+        rhs, ranges, bounds: the set to use from that section of an MPS file. By default the first.
+        limits: the largest file and problem to accept. By default `Limits()`.
+
+    Returns:
+        A `GeneralLP` for MPS and CPLEX LP, and for SDPA a `ConeProgram` that reports from its dual side.
+
+    Raises:
+        FileFormatError: the file is malformed, truncated or too large, or has unsupported parts.
+        OSError: the file cannot be opened.
+        ImportError: the file is in CPLEX LP format and highspy is not installed.
+    """
+    if format not in (None, *get_args(Format)):
+        raise ValueError(f"format must be None or one of {get_args(Format)}, not {format!r}")
+    limits = limits or Limits()
+    source = load(os.fspath(path), limits, encoding)
+    format = format or detect_format(source)
+    choices = {"RHS": rhs, "RANGES": ranges, "BOUNDS": bounds}
+    sets = {section: name for section, name in choices.items() if name is not None}
+    if sets and format != "mps":
+        raise ValueError(f"rhs, ranges and bounds choose sets of an MPS file, and {source.path} is not one")
+
+    if format == "sdpa":
+        sdp = parse_sdpa(source, limits)
+        _warn(source, sdp.notes)
+        return _semidefinite_problem(sdp)
+    lp = parse_mps(source, limits, sets) if format == "mps" else parse_cplex_lp(source, limits)
+    _warn(source, lp.notes + _encoding_notes(source, lp))
+    return _linear_problem(lp)
+
+
+def _warn(source: Source, notes: tuple[Note, ...]) -> None:
+    for line, message in notes:
+        warnings.warn(located(source.path, line, message), stacklevel=3)
+
+
+def _encoding_notes(source: Source, lp: LinearRecord) -> tuple[Note, ...]:
+    """A code page that had to be assumed matters only if it shows in a name."""
+    if source.assumed_encoding:
+        for name in (*lp.row_names, *lp.column_names):
+            if not name.isascii():
+                message = (
+                    f"bytes that are not UTF-8 were read as {source.assumed_encoding}; "
+                    f"if the name {quoted(name)} is wrong, use read(..., encoding=...)"
+                )
+                return ((None, message),)
+    return ()
+
+
+def _linear_problem(lp: LinearRecord) -> GeneralLP:
+    return GeneralLP(
+        lp.A,
+        lp.c,
+        lp.row_lower,
+        lp.row_upper,
+        lp.lower,
+        lp.upper,
+        offset=lp.offset,
+        maximize=lp.maximize,
+        row_names=lp.row_names,
+        column_names=lp.column_names,
+        name=lp.name,
+    )
+
+
+def _semidefinite_problem(sdp: SemidefiniteRecord) -> ConeProgram:
+    """SDPA's primal is the dual of the standard form with A = −F, b = −c and C = −F₀."""
+    cones = tuple(PSD(size) if size > 0 else NonNegative(-size) for size in sdp.block_sizes)
+    return DualForm(ConeProgram(-sdp.F, -sdp.c, -sdp.F0, cones))

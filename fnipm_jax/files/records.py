@@ -1,0 +1,46 @@
+"""What the parsers return: float64 NumPy and SciPy data in the file's own terms."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+Note = tuple[int | None, str]
+"""A warning for the user: the line it is about, if any, and the message."""
+
+
+class LinearRecord(NamedTuple):
+    """Optimise c·x + offset subject to row_lower ≤ Ax ≤ row_upper and lower ≤ x ≤ upper."""
+
+    A: csr_array
+    c: np.ndarray
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    offset: float
+    maximize: bool
+    row_names: tuple[str, ...]
+    column_names: tuple[str, ...]
+    name: str
+    notes: tuple[Note, ...]
+
+
+class SemidefiniteRecord(NamedTuple):
+    """Minimise c·x subject to Σ xᵢFᵢ − F₀ ⪰ 0.
+
+    Row i of `F` is Fᵢ₊₁, block after block. A block of size p > 0 takes p² entries, the full symmetric
+    matrix row by row; one of size −p is diagonal and takes p. `F0` is dense and has the same layout.
+    """
+
+    F: csr_array
+    F0: np.ndarray
+    c: np.ndarray
+    block_sizes: tuple[int, ...]
+    notes: tuple[Note, ...]
+
+
+def relaxation_note(line: int | None, count: int) -> Note:
+    """The warning for a model with `count` integer variables."""
+    variables = "1 integer variable is" if count == 1 else f"{count} integer variables are"
+    return line, f"{variables} read as continuous: this is the relaxation of the model"
