@@ -1,0 +1,212 @@
+from math import inf
+
+import pytest
+
+from fnipm_jax.files import read
+from tests.files.support import BAKERY, contents, edited, line_of, refusal, solve_with_scipy
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def model(kind="L", tail="", head=""):
+    return f"NAME\n{head}ROWS\n N obj\n {kind} r\nCOLUMNS\n x obj 1 r 2\n{tail}ENDATA\n"
+
+
+def test_bakery(save):
+    lp = read(save(BAKERY))
+    assert lp.name == "BAKERY"
+    assert contents(lp) == {
+        "A": [[5, 3, 2], [2, 1, 4], [1, 2, 3]],
+        "c": [30, 24, 50],
+        "row_lower": [-inf, -inf, 40],
+        "row_upper": [126, 75, 60],
+        "lower": [0, 5, 0],
+        "upper": [inf, inf, 8],
+        "offset": -100,
+        "maximize": True,
+        "row_names": ("FLOUR", "OVEN", "LABOUR"),
+        "column_names": ("BREAD", "ROLLS", "CAKE"),
+    }
+    assert solve_with_scipy(lp) == ("optimal", pytest.approx(1020))
+
+
+SPELLINGS = {
+    "tabs": lambda text: "\n".join("\t".join(line.split(" ")) for line in text.split("\n")),
+    "no indentation": lambda text: "\n".join(" ".join(line.split()) for line in text.split("\n")),
+    "all indented": lambda text: "  " + text.replace("\n", "\n  "),
+    "blank lines": lambda text: "\n" + text.replace("\n", "  \n \n"),
+    "blank set names": lambda text: text.replace("SUPPLY", "").replace("SHIFTS", "").replace("ORDERS", ""),
+    "continued set": lambda text: edited(text, "SUPPLY    LABOUR", "LABOUR"),
+    "set name with a space": lambda text: text.replace("SUPPLY", "SUP LY").replace("ORDERS", "ORD RS"),
+    "sense on one line": lambda text: edited(text, "OBJSENSE\n    MAX", "objsense Maximize"),
+    "lower case": lambda text: text.replace("ROWS\n N", "rows\n n").replace(" UP ", " up "),
+    "dollar comment": lambda text: edited(text, "ROLLS                5", "ROLLS 5 $ on order"),
+    "no NAME": lambda text: edited(text, "NAME          BAKERY\n", ""),
+    "text after the end": lambda text: text + "written by hand\n",
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_spellings_give_the_same_model(save, spelling):
+    assert contents(read(save(SPELLINGS[spelling](BAKERY)))) == contents(read(save(BAKERY)))
+
+
+@pytest.mark.parametrize("gap", ["   ", "\t"])
+def test_names_with_spaces(save, gap):
+    text = BAKERY.replace("BREAD", "RYE 1").replace("OVEN ", "OV EN").replace("OVEN", "OV EN")
+    expected = contents(read(save(BAKERY)))
+    expected |= {"row_names": ("FLOUR", "OV EN", "LABOUR"), "column_names": ("RYE 1", "ROLLS", "CAKE")}
+    assert contents(read(save(text.replace("   ", gap)))) == expected
+
+
+def test_fixed_layout_reports_its_own_error(save):
+    text = edited(BAKERY.replace("FLOUR", "FL UR"), "CAKE                 8", "CAKE               8.x")
+    error = refusal(save(text))
+    assert (error.line, error.cause) == (line_of(text, "8.x"), "'8.x' is not a number")
+
+
+@pytest.mark.parametrize(
+    ("kind", "rhs", "width", "expected"),
+    [
+        ("L", 5, None, (-inf, 5)),
+        ("G", 5, None, (5, inf)),
+        ("E", 5, None, (5, 5)),
+        ("L", 5, 2, (3, 5)),
+        ("L", 5, -2, (3, 5)),
+        ("L", 5, 0, (5, 5)),
+        ("G", 5, -2, (5, 7)),
+        ("E", 5, 2, (5, 7)),
+        ("E", 5, -2, (3, 5)),
+        ("E", 5, -1e30, (-inf, 5)),
+        ("L", 1e20, None, (-inf, inf)),
+        ("G", -1e30, 1e30, (-inf, inf)),
+    ],
+)
+def test_row_bounds(save, kind, rhs, width, expected):
+    tail = f"RHS\n s r {rhs}\n" + ("" if width is None else f"RANGES\n s r {width}\n")
+    lp = contents(read(save(model(kind, tail))))
+    assert (*lp["row_lower"], *lp["row_upper"]) == expected
+
+
+@pytest.mark.parametrize(
+    ("lines", "expected", "warning"),
+    [
+        ("LO b x -2", (-2, inf), None),
+        ("UP b x 3", (0, 3), None),
+        ("UP x 0", (0, 0), None),
+        ("FX b x -3", (-3, -3), None),
+        ("FR b x", (-inf, inf), None),
+        ("FR x", (-inf, inf), None),
+        ("FR x 0", (-inf, inf), None),
+        ("UP b x 3\n MI b x", (-inf, 3), None),
+        ("FX b x 3\n PL b x 0", (3, inf), None),
+        ("LO b x -1e20\n UP b x Infinity", (-inf, inf), None),
+        ("UP b x 9.9e19", (0, 9.9e19), None),
+        ("LO b x 1.5-100\n UP b x 2.5D+2", (1.5e-100, 250), None),
+        ("UP b x -1\n LO b x 0", (0, -1), None),
+        ("UP b x -1", (-inf, -1), ":8: negative upper bound"),
+        ("BV b x", (0, 1), ":8: 1 integer variable"),
+        ("LI b x 2\n UI b x 4", (2, 4), "relaxation"),
+    ],
+)
+def test_column_bounds(save, recwarn, lines, expected, warning):
+    lp = contents(read(save(model(tail=f"BOUNDS\n {lines}\n"))))
+    assert (*lp["lower"], *lp["upper"]) == expected
+    assert [warning in str(caught.message) for caught in recwarn] == ([True] if warning else [])
+
+
+def test_integer_markers_give_the_relaxation(save):
+    text = model(tail=" M 'MARKER' 'INTORG'\n y r 1\n z r 1\n M 'MARKER' 'INTEND'\n w r 1\n")
+    with pytest.warns(UserWarning, match=":8: 2 integer variables") as caught:
+        lp = read(save(text))
+    assert caught[0].filename == __file__
+    assert contents(lp)["upper"] == [inf] * 4
+
+
+def test_the_first_free_row_is_the_objective_unless_another_is_named(save):
+    tail = "RHS\n s obj 3 r 4\n"
+    first = contents(read(save(model("N", tail))))
+    named = contents(read(save(model("N", tail, head="OBJNAME\n r\n"))))
+    assert (first["c"], first["offset"], first["A"]) == ([1], -3, [])
+    assert (named["c"], named["offset"], named["A"]) == ([2], -4, [])
+
+
+def test_no_objective_row(save):
+    assert contents(read(save(edited(model(), "N obj", "G obj"))))["c"] == [0]
+
+
+def test_repeated_entries_are_summed(save):
+    with pytest.warns(UserWarning, match="summed"):
+        assert contents(read(save(model(tail=" y r 1\n x r 3\n"))))["A"] == [[5, 1]]
+
+
+def test_several_sets(save):
+    path = save(model(tail="RHS\n a r 1\n b r 2\nRANGES\n a r 1\n b r 5\nBOUNDS\n UP a x 1\n LO b x 2\n"))
+    keys = "row_lower", "row_upper", "lower", "upper"
+    with pytest.warns(UserWarning, match="only the first of the .* sets 'a', 'b'") as caught:
+        first = contents(read(path))
+    assert len(caught) == 3
+    assert [first[key] for key in keys] == [[0], [1], [0], [1]]
+    second = contents(read(path, rhs="b", ranges="b", bounds="b"))
+    assert [second[key] for key in keys] == [[-3], [2], [2], [inf]]
+    assert refusal(path, bounds="c").cause == "no BOUNDS set is named 'c'; the file has 'a', 'b'"
+
+
+def test_a_sense_given_only_in_a_comment_is_pointed_out(save):
+    with pytest.warns(UserWarning, match=":1: .*OBJSENSE MAX"):
+        assert not read(save("*SENSE:Maximize\n" + model())).maximize
+
+
+@pytest.mark.parametrize(
+    "section", ["QUADOBJ", "QMATRIX", "QSECTION obj", "QCMATRIX r", "CSECTION k 0 QUAD", "sos", "INDICATORS"]
+)
+@pytest.mark.parametrize("before", ["", "ENDATA\nNAME again\n"])
+def test_unsupported_sections_are_refused_by_name(save, section, before):
+    text = model(tail=f"{before}{section}\n x x 1\n")
+    error = refusal(save(text))
+    assert error.line == line_of(text, section)
+    assert f"the {section.split()[0].upper()} section" in error.cause
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "cause"),
+    [
+        (model(tail=" y q 1\n"), 7, "unknown row 'q'"),
+        (model(tail=" y r\n"), 7, "expected a column and one or two pairs"),
+        (model(tail=" y r nan\n"), 7, "'nan' is not a number"),
+        (model(tail=" y r 1_0\n"), 7, "'1_0' is not a number"),
+        (model(tail=" y r 1,5\n"), 7, "write a decimal point"),
+        (model(tail=" y r 1e20\n"), 7, "must be finite"),
+        (model(tail=" S1 s 'MARKER' 'SOSORG'\n"), 7, "SOSORG"),
+        (model(tail="EXTRAS\n"), 7, "unknown section 'EXTRAS'"),
+        (model(tail="RHS\n s q 1\n"), 8, "unknown row 'q'"),
+        (model(tail="RHS\n s r\n"), 8, "expected a set name"),
+        (model(tail="RHS\n s r 1\n s r 2\n"), 9, "another RHS on line 8"),
+        (model(tail="RHS\n s obj 1e30\n"), 8, "constant is infinite"),
+        (model("E", "RHS\n s r 1e30\n"), 8, "infinite right-hand side"),
+        (model(tail="BOUNDS\n SC b x 4\n"), 8, "SC bound (a semi-continuous"),
+        (model(tail="BOUNDS\n XX b x 4\n"), 8, "unknown bound type 'XX'"),
+        (model(tail="BOUNDS\n UP b y 4\n"), 8, "unknown column 'y'"),
+        (model(tail="BOUNDS\n UP b x\n"), 8, "and a value"),
+        (model(tail="BOUNDS\n LO b x inf\n"), 8, "infinite LO bound"),
+        (model("X"), 4, "unknown row type 'X'"),
+        (model("L r\n G"), 5, "declared twice"),
+        (model(head="OBJSENSE\n UP\n"), 3, "MIN or MAX"),
+        (model(head="OBJSENSE\n"), 3, "MIN or MAX"),
+        (model(head="OBJNAME r\n"), None, "not an N row"),
+        (model() + model(), 9, "one model"),
+        ("ROWS\n N obj\nENDATA\n", 3, "no columns"),
+        ("<html>\n</html>\n", 1, "expected a section"),
+    ],
+)
+def test_errors_give_file_line_and_cause(save, text, line, cause):
+    path = save(text)
+    error = refusal(path)
+    assert error.line == line
+    assert cause in error.cause
+    assert str(error) == f"{path}{f':{line}' if line else ''}: {error.cause}"
+
+
+def test_every_truncation_is_noticed(save):
+    for end in range(BAKERY.index("NAME"), len(BAKERY.rstrip())):
+        assert "truncated" in refusal(save(BAKERY[:end])).cause
