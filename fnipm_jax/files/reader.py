@@ -12,7 +12,7 @@ from fnipm_jax.files.mps import parse_mps
 from fnipm_jax.files.records import LinearRecord, Note, SemidefiniteRecord
 from fnipm_jax.files.sdpa import parse_sdpa
 from fnipm_jax.files.source import Source, load
-from fnipm_jax.problems.conic import PSD, ConeProgram, DualForm, NonNegative
+from fnipm_jax.problems.conic import PSD, DualForm, NonNegative
 from fnipm_jax.problems.linear import GeneralLP
 
 
@@ -25,7 +25,7 @@ def read(
     ranges: str | None = None,
     bounds: str | None = None,
     limits: Limits | None = None,
-) -> GeneralLP | ConeProgram:
+) -> GeneralLP | DualForm:
     """Read an MPS, SDPA sparse or CPLEX LP file, plain or compressed with gzip, bzip2 or xz.
 
     The problem is in float64, and `solve` reports on it in the file's own variables, sense and convention.
@@ -40,7 +40,7 @@ def read(
         limits: the largest file and problem to accept. By default `Limits()`.
 
     Returns:
-        A `GeneralLP` for MPS and CPLEX LP, and for SDPA a `ConeProgram` that reports from its dual side.
+        A `GeneralLP` for MPS and CPLEX LP, a `DualForm` for SDPA.
 
     Raises:
         FileFormatError: the file is malformed, truncated or too large, or has unsupported parts.
@@ -100,7 +100,7 @@ def _linear_problem(lp: LinearRecord) -> GeneralLP:
     )
 
 
-def _semidefinite_problem(sdp: SemidefiniteRecord) -> ConeProgram:
+def _semidefinite_problem(sdp: SemidefiniteRecord) -> DualForm:
     """SDPA's primal is the dual of the standard form with A = −F, b = −c and C = −F₀."""
     cones = tuple(PSD(size) if size > 0 else NonNegative(-size) for size in sdp.block_sizes)
-    return DualForm(ConeProgram(-sdp.F, -sdp.c, -sdp.F0, cones))
+    return DualForm(-sdp.F, -sdp.c, -sdp.F0, cones)
