@@ -1,1 +1,37 @@
-"""A conic solver in pure JAX."""
+"""A batched, differentiable solver for linear, second-order and semidefinite programs, in pure JAX."""
+
+from fnipm_jax.api import solve, solve_batch
+from fnipm_jax.files import FileFormatError, read
+from fnipm_jax.methods.adaptive import Adaptive
+from fnipm_jax.methods.full_newton import FullNewton
+from fnipm_jax.problems.blocks import PSD, Free, NonNegative, SecondOrder
+from fnipm_jax.problems.conic import SDP, ConeProgram
+from fnipm_jax.problems.linear import LP, GeneralLP
+from fnipm_jax.problems.random import random_lp, random_sdp
+from fnipm_jax.scipy_interface import linprog
+from fnipm_jax.solution import Solution
+from fnipm_jax.status import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "LP",
+    "PSD",
+    "SDP",
+    "Adaptive",
+    "ConeProgram",
+    "FileFormatError",
+    "Free",
+    "FullNewton",
+    "GeneralLP",
+    "NonNegative",
+    "SecondOrder",
+    "Solution",
+    "Status",
+    "linprog",
+    "random_lp",
+    "random_sdp",
+    "read",
+    "solve",
+    "solve_batch",
+]

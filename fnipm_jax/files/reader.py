@@ -12,7 +12,8 @@ from fnipm_jax.files.mps import parse_mps
 from fnipm_jax.files.records import LinearRecord, Note, SemidefiniteRecord
 from fnipm_jax.files.sdpa import parse_sdpa
 from fnipm_jax.files.source import Source, load
-from fnipm_jax.problems.conic import PSD, DualForm, NonNegative
+from fnipm_jax.problems.blocks import PSD, NonNegative
+from fnipm_jax.problems.conic import DualForm
 from fnipm_jax.problems.linear import GeneralLP
 
 

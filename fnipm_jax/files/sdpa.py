@@ -104,9 +104,7 @@ class _Parser:
         for text in self.lines:
             words = [match[0] for match in islice(_WORD.finditer(text), 6)]
             if len(words) != 5:
-                raise LineError(
-                    f"expected matrix, block, row, column and value, found {quoted(text.strip())}"
-                )
+                raise LineError(f"expected matrix, block, row, column and value, found {quoted(text.strip())}")
             matrix, block, i, j = (integer(word, "an index") for word in words[:4])
             if not 0 <= matrix <= m:
                 raise LineError(f"matrix {quoted(words[0])} does not exist: they run from 0 to {m}")

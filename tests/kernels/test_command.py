@@ -81,6 +81,4 @@ def test_figure_4_2_crosses_zero_at_the_bound(ax):
 @pytest.mark.slow
 def test_complexity_plot_passes_through_the_published_values(ax):
     plot_power_complexity([3.0], ax=ax)
-    assert [line.get_ydata()[0] for line in ax.lines] == pytest.approx(
-        [0.779894, 0.912353, 2 / 3, 1], abs=1e-6
-    )
+    assert [line.get_ydata()[0] for line in ax.lines] == pytest.approx([0.779894, 0.912353, 2 / 3, 1], abs=1e-6)

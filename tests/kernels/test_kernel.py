@@ -23,9 +23,7 @@ def test_closed_forms_match_a_kernel_built_from_psi_alone(kernel, psi):
 
     @jax.jit
     def values(kernel):
-        return jnp.stack(
-            [f(t, order) for f in (kernel.derivative, kernel.barrier_term) for order in range(4)]
-        )
+        return jnp.stack([f(t, order) for f in (kernel.derivative, kernel.barrier_term) for order in range(4)])
 
     assert_allclose(values(kernel), values(Kernel(psi)), rtol=1e-11)
 

@@ -1,0 +1,224 @@
+"""`solve` and `solve_batch`: they check arguments, and put precision, batching and derivatives together."""
+
+import functools
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fnipm_jax import lanes
+from fnipm_jax.batching.layout import Layout, Work
+from fnipm_jax.batching.tiles import call_tiled
+from fnipm_jax.derivatives import differentiable
+from fnipm_jax.driver.run import Outcome, Settings, blank_outcome, run
+from fnipm_jax.lanes import Tree
+from fnipm_jax.methods.adaptive import Adaptive
+from fnipm_jax.methods.base import Method, require
+from fnipm_jax.newton.model import Model
+from fnipm_jax.precision import cast, default_tol, with_precision
+from fnipm_jax.problems.base import Problem, entries
+from fnipm_jax.solution import Solution
+
+TRACE_ENTRIES = 1 << 25
+"""The most numbers in one problem's trace, unless max_iter asks for more rows."""
+
+
+class Plan(NamedTuple):
+    """The options that are part of the compiled program."""
+
+    trace: bool
+    max_iter: int | None
+    """The length of the trace, if the user gave it."""
+    tile: int | None
+
+
+def solve(
+    problem: Problem,
+    method: Method = Adaptive(),  # noqa: B008
+    tol: Any = None,
+    max_iter: Any = None,
+    smoothing: Any = 0.0,
+    trace: bool = False,
+    *,
+    start: Any = None,
+) -> Solution:
+    """Solve one problem. Works under `jit`, `vmap`, `scan` and both modes of differentiation.
+
+    Args:
+        problem: an `LP`, `GeneralLP`, `SDP` or `ConeProgram`, or what `read` returns.
+        method: `Adaptive()`, `FullNewton()`, or one from `fnipm_jax.classical`.
+        tol: the relative accuracy; by default 1e-8 in float64 and 1e-4 in float32. May be traced.
+        max_iter: the limit on factorizations; by default the method's own. May be traced without `trace`.
+        smoothing: a μ > 0 gives the point of the central path with xs = μe in place of the optimum, and that
+            point's derivative. May be traced.
+        trace: whether to record each outer iteration in `Solution.trace`.
+        start: an earlier `Solution` of a problem of the same shape, or its (x, y, s), to start near.
+
+    Returns:
+        A `Solution`. Bad values in the data give a status; only wrong shapes and options raise.
+    """
+    _check(problem, method, tol, max_iter, smoothing, trace)
+    for name, batch in problem.batch_shapes().items():
+        if batch:
+            raise ValueError(f"{name} has the leading axes {batch}: use solve_batch, or jax.vmap, for a batch")
+    return _dispatch(problem, method, tol, max_iter, smoothing, trace, start, None, None)
+
+
+def solve_batch(
+    problem: Problem,
+    method: Method = Adaptive(),  # noqa: B008
+    tol: Any = None,
+    max_iter: Any = None,
+    smoothing: Any = 0.0,
+    trace: bool = False,
+    *,
+    start: Any = None,
+    tile: int | None = None,
+) -> Solution:
+    """Solve a batch: any of the problem's arrays has a leading axis (B, ...), and the others are shared.
+
+    The arguments are those of `solve`. `tol`, `max_iter`, `smoothing`, `start` and a method's numbers may have
+    the batch axis too. Members are solved `tile` at a time, by default as many as suit the device, so working
+    memory does not grow with B. The batch is spread over all local devices, or as its arrays already are.
+
+    Returns:
+        A `Solution` whose fields have the leading axis B. A member that fails does not affect the others.
+    """
+    _check(problem, method, tol, max_iter, smoothing, trace)
+    if tile is not None and (not isinstance(tile, numbers.Integral) or tile < 1):
+        raise ValueError(f"tile must be a positive integer, not {tile!r}")
+    batches = {name: batch for name, batch in problem.batch_shapes().items() if batch}
+    if not batches:
+        raise ValueError(f"none of {', '.join(problem.axes)} has a batch axis: use solve for one problem")
+    if len(set(batches.values())) > 1 or any(len(batch) > 1 for batch in batches.values()):
+        found = ", ".join(f"{name} has {batch}" for name, batch in batches.items())
+        raise ValueError(f"the arrays must share one leading batch axis, but {found}")
+    count = next(iter(batches.values()))[0]
+    return _dispatch(problem, method, tol, max_iter, smoothing, trace, start, tile, count)
+
+
+def _check(problem: Any, method: Any, tol: Any, max_iter: Any, smoothing: Any, trace: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an LP, GeneralLP, SDP or ConeProgram, not {type(problem).__name__}")
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be a method such as fn.Adaptive() or fn.FullNewton(), not {method!r}")
+    if method.polyhedral_only and not problem.polyhedral:
+        raise ValueError(
+            f"method {type(method).__name__} solves linear programs only; use Adaptive or FullNewton"
+        )
+    require("tol", tol, lambda tol: (tol > 0) & (tol < np.inf), "positive and finite")
+    require("max_iter", max_iter, lambda limit: (limit >= 0) & (limit % 1 == 0), "a whole number")
+    require("smoothing", smoothing, lambda mu: (mu >= 0) & (mu < np.inf), "zero or positive, and finite")
+    if not isinstance(trace, bool | np.bool_):
+        raise TypeError(f"trace must be True or False, and static under jit, not {trace!r}")
+    if trace and isinstance(max_iter, jax.core.Tracer):
+        raise ValueError("max_iter sets the length of the trace, so with trace=True it cannot be traced")
+    problem.check_values()
+
+
+def _dispatch(
+    problem: Problem,
+    method: Method,
+    tol: Any,
+    max_iter: Any,
+    smoothing: Any,
+    trace: bool,
+    start: Any,
+    tile: int | None,
+    count: int | None,
+) -> Any:
+    if start is not None:
+        if not method.takes_start:
+            raise ValueError(f"start cannot be used with method {type(method).__name__}, which has its own")
+        start = _start_arrays(start)
+    plan = Plan(bool(trace), int(np.max(max_iter)) if trace and max_iter is not None else None, tile)
+    exact = smoothing is None or (isinstance(smoothing, numbers.Real) and smoothing == 0)
+
+    def compute(dtype: np.dtype) -> Any:
+        limit = max_iter if max_iter is None or isinstance(max_iter, jax.Array) else np.minimum(max_iter, 2**30)
+        settings = Settings(
+            cast(method, dtype),
+            cast(default_tol(dtype) if tol is None else tol, dtype),
+            cast(limit, np.dtype(np.int32)),
+            None if exact else cast(smoothing, dtype),
+        )
+        arguments = (cast(problem, dtype), settings, cast(start, dtype))
+        batched = _batched_leaves(*arguments, count)
+        return _solve_one(plan, *arguments) if count is None else _solve_many(plan, batched, *arguments)
+
+    options = [
+        leaf for leaf in jax.tree.leaves((method, tol, smoothing, start)) if isinstance(leaf, jax.core.Tracer)
+    ]
+    return with_precision(problem, compute, problem.was_float64, bool(options))
+
+
+def _start_arrays(start: Any) -> tuple[Any, Any, Any]:
+    if all(hasattr(start, name) for name in "xys"):
+        start = (start.x, start.y, start.s)
+    if not isinstance(start, tuple | list) or len(start) != 3:
+        raise TypeError(f"start must be a Solution or its (x, y, s), not {type(start).__name__}")
+    x, y, s = (part if isinstance(part, jax.Array) else np.asarray(part) for part in start)
+    return x, y, s
+
+
+def _batched_leaves(problem: Problem, settings: Settings, start: Any, count: int | None) -> tuple[bool, ...]:
+    """Which leaves of the arguments have the batch axis. Raises if an option has any other shape."""
+
+    def has_axis(name: str, leaf: Any, shape: tuple[int, ...]) -> bool:
+        if leaf.shape not in (shape, (count, *shape)):
+            wanted = f"{shape}" if count is None else f"{shape} or {(count, *shape)}"
+            raise ValueError(f"{name} must have shape {wanted}, but its shape is {leaf.shape}")
+        return leaf.shape != shape
+
+    batched = [bool(batch) for batch in problem.batch_shapes().values()]
+    for path, leaf in jax.tree.leaves_with_path(settings):
+        batched.append(has_axis(jax.tree_util.keystr(path).lstrip("."), leaf, ()))
+    if start is not None:
+        shapes = problem.solution_shapes()
+        batched += [has_axis(f"start.{name}", *pair) for name, *pair in zip("xys", start, shapes, strict=True)]
+    return tuple(batched)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve_one(plan: Plan, problem: Problem, settings: Settings, start: Tree) -> Any:
+    blank = jax.eval_shape(
+        lambda problem: lanes.only_lane(blank_outcome(lanes.one_lane(problem).model())), problem
+    )
+    rows, variables = blank.y.size, entries(blank.v)
+    rank = problem.rank()
+    if settings.max_iter is None:
+        settings = settings._replace(max_iter=jnp.int32(settings.method.max_iter(rank)))
+    trace_rows = None
+    if plan.trace:
+        roomy = min(settings.method.trace_rows(rank), TRACE_ENTRIES // (rows + 2 * variables + 10))
+        trace_rows = max(roomy if plan.max_iter is None else plan.max_iter, 1)
+    numbers_held = 3 * entries(problem) + 3 * rows**2 + 24 * (rows + variables) + 64
+    numbers_held += (trace_rows or 0) * (rows + 2 * variables + 10)
+    work = Work(rows, variables, numbers_held * blank.y.dtype.itemsize, plan.tile)
+    function = functools.partial(_solve_tile, trace_rows)
+    if plan.trace:
+        one = functools.partial(function, Layout(1, False))
+        blank = jax.eval_shape(
+            lambda *given: lanes.only_lane(one(*lanes.one_lane(given))), problem, settings, start
+        )
+    solver = differentiable(lambda *given: call_tiled(function, work, blank, *given), work)
+    return problem.report(solver(problem, settings, start))
+
+
+def _solve_tile(
+    trace_rows: int | None, layout: Layout, problem: Problem, settings: Settings, start: Tree
+) -> Outcome:
+    A, *rest = problem.model()
+    model = Model(A, *lanes.widen(rest, layout.width))
+    guess = None if start is None else problem.guess(model, *lanes.widen(start, layout.width))
+    valid = jnp.broadcast_to(problem.is_valid(), layout.width)
+    return run(model, valid, lanes.widen(settings, layout.width), guess, trace_rows)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _solve_many(plan: Plan, batched: tuple[bool, ...], *arguments: Tree) -> Any:
+    leaves, structure = jax.tree.flatten(arguments)
+    axes = [0 if has_axis else None for has_axis in batched]
+    return jax.vmap(lambda leaves: _solve_one(plan, *structure.unflatten(leaves)), (axes,))(leaves)

@@ -1,0 +1,1 @@
+"""From one problem to many: tiles on a device, and shards over devices."""

@@ -1,0 +1,104 @@
+"""Calls a function of tiles on one problem, in such a way that `jax.vmap` turns it into a loop over tiles.
+
+Plain batching would run every member in one loop, which leaves the cache and waits for the slowest member. So
+the call is a primitive of its own. Its batching rule only collects axes; the tiles are cut when it is lowered,
+and the platform is known.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from fnipm_jax import lanes
+from fnipm_jax.batching.layout import Layout, Work, choose_layout
+from fnipm_jax.lanes import Tree
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    function: Callable[..., Tree]
+    work: Work
+    arguments: Any
+    results: tuple[jax.ShapeDtypeStruct, ...]
+
+
+def call_tiled(function: Callable[..., Tree], work: Work, results: Tree, *arguments: Tree) -> Tree:
+    """`function(layout, *arguments)` for one problem, where the function takes and returns tiles.
+
+    `results` has the shapes for one problem. The function must close over no traced value, and the call has no
+    derivative.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes, result_structure = jax.tree.flatten(results)
+    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in shapes]
+    call = _Call(function, work, structure, tuple(shapes))
+    return result_structure.unflatten(_tiled.bind(*map(jnp.asarray, leaves), call=call, batch=()))
+
+
+def _shapes(*leaves: Any, call: _Call, batch: tuple[int, ...]) -> list[Any]:
+    return [jax.core.ShapedArray((*batch, *result.shape), result.dtype) for result in call.results]
+
+
+def _add_axis(leaves: list[Array], axes: list[int | None], *, call: _Call, batch: tuple[int, ...]) -> tuple:
+    size = next(leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None)
+    leaves = [
+        leaf[None] if axis is None else jnp.moveaxis(leaf, axis, 0)
+        for leaf, axis in zip(leaves, axes, strict=True)
+    ]
+    return _tiled.bind(*leaves, call=call, batch=(size, *batch)), [0] * len(call.results)
+
+
+def _over_tiles(platform: str, *leaves: Array, call: _Call, batch: tuple[int, ...]) -> list[Array]:
+    """Every leaf has the batch axes first, with length 1 where it is shared."""
+    count = math.prod(batch)
+    results = [jnp.zeros((count, *result.shape), result.dtype) for result in call.results]
+    if count:
+        layout = choose_layout(call.work, count, platform)
+        solve = functools.partial(_solve_tile, call, layout, leaves, batch)
+
+        def fill(tile: Array, results: list[Array]) -> list[Array]:
+            # The last tile overlaps its neighbour, so that no input is padded.
+            first = jnp.minimum(tile * layout.width, count - layout.width)
+            parts = solve(first)
+            return [
+                lax.dynamic_update_slice_in_dim(*pair, first, 0) for pair in zip(results, parts, strict=True)
+            ]
+
+        tiles = -(-count // layout.width)
+        results = solve(0) if tiles == 1 else lax.fori_loop(0, tiles, fill, results)
+    return [result.reshape(*batch, *result.shape[1:]) for result in results]
+
+
+def _solve_tile(
+    call: _Call, layout: Layout, leaves: tuple[Array, ...], batch: tuple[int, ...], first: Array | int
+) -> list[Array]:
+    def cut(leaf: Array) -> Array:
+        own, member = leaf.shape[: len(batch)], leaf.shape[len(batch) :]
+        if math.prod(own) == 1:
+            return leaf.reshape(*member, 1)
+        if own == batch:
+            tile = lax.dynamic_slice_in_dim(leaf.reshape(math.prod(own), *member), first, layout.width)
+        else:
+            index = jnp.unravel_index(first + jnp.arange(layout.width), batch)
+            tile = leaf[tuple(i if length > 1 else 0 for i, length in zip(index, own, strict=True))]
+        return jnp.moveaxis(tile, 0, -1)
+
+    results = call.function(layout, *call.arguments.unflatten(map(cut, leaves)))
+    return [jnp.moveaxis(leaf, -1, 0) for leaf in lanes.widen(jax.tree.leaves(results), layout.width)]
+
+
+_tiled = Primitive("fnipm_tiles")
+_tiled.multiple_results = True
+_tiled.def_abstract_eval(_shapes)
+_tiled.def_impl(lambda *leaves, **parameters: _over_tiles(jax.default_backend(), *leaves, **parameters))
+batching.primitive_batchers[_tiled] = _add_axis
+mlir.register_lowering(_tiled, mlir.lower_fun(functools.partial(_over_tiles, "gpu")))
+mlir.register_lowering(_tiled, mlir.lower_fun(functools.partial(_over_tiles, "cpu")), platform="cpu")

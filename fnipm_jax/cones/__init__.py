@@ -1,0 +1,1 @@
+"""The algebra of each cone, and products of cones."""

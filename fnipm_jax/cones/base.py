@@ -1,0 +1,194 @@
+"""The interface that methods, the driver and the derivatives use, whatever the cone.
+
+A cone states the constraint  G v - h in K  on the variables v, where K is a symmetric cone. Three kinds of
+vector appear, each a pytree of the cone's own choice:
+
+- *variables* v, on which A and c act;
+- *elements* of K's Jordan algebra: the slack p = G v - h, its multiplier s, and products of the two;
+- the *primal point* x, which holds v and p.
+
+For all cones but the box G = I and h = 0, so the three coincide. The defaults below are for that case.
+"""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fnipm_jax import lanes
+from fnipm_jax.lanes import Tree
+
+
+class Local(NamedTuple):
+    """The residuals that belong to one cone."""
+
+    dual: Tree
+    """c - Aᵀy - Gᵀs, in the shape of the variables."""
+    bound: Tree = None
+    """h - G v + p, or None where the slack is the variable itself."""
+
+
+class Frame(abc.ABC):
+    """The coordinates in which a Newton step is computed at one point (x, s).
+
+    Curved cones use the Nesterov-Todd scaling, in which x and s are one element and the barrier's Hessian H
+    is the identity. Polyhedral cones keep the problem's coordinates, and H is diagonal. The defaults below
+    are for the first case.
+    """
+
+    x: Tree
+    s: Tree
+
+    @abc.abstractmethod
+    def condense(self, local: Local, products: Tree) -> Tree:
+        """The f of  H dv - Aᵀdy = f, from the right-hand sides `local` and  s∘dp + p∘ds = products."""
+
+    def expand(self, dv: Tree, reduced: Local, products: Tree) -> tuple[Tree, Tree]:
+        """(dx, ds), given dv and the right-hand sides with Aᵀdy taken off `reduced.dual`."""
+        return dv, reduced.dual
+
+    def hessian(self, v: Tree) -> Tree:
+        """H v."""
+        return v
+
+    def weight(self, v: Tree) -> Tree:
+        """D v, where D is the inverse of H after its floor."""
+        return v
+
+    @abc.abstractmethod
+    def primal(self, v: Tree) -> Tree:
+        """A primal vector of this frame, in the problem's coordinates."""
+
+    @abc.abstractmethod
+    def covector(self, w: Tree) -> Tree:
+        """A dual vector of the problem, in this frame: the adjoint of `primal`."""
+
+    @abc.abstractmethod
+    def dual(self, w: Tree) -> Tree:
+        """A dual vector of this frame, in the problem's coordinates: the inverse of `covector`."""
+
+
+class Cone(abc.ABC):
+    """One cone over a tile of problems. All arrays end in the lane axis."""
+
+    polyhedral: ClassVar[bool] = False
+
+    # The Jordan algebra.
+
+    @abc.abstractmethod
+    def identity(self, like: Tree) -> Tree:
+        """The unit e, in the shape of the element `like`."""
+
+    @abc.abstractmethod
+    def product(self, a: Tree, b: Tree) -> Tree:
+        """a∘b."""
+
+    def quadratic(self, w: Tree, a: Tree) -> Tree:
+        """The quadratic representation of w applied to a: w a w, for matrices."""
+        twice = lanes.scale(2.0, self.product(w, self.product(w, a)))
+        return lanes.subtract(twice, self.product(self.product(w, w), a))
+
+    @abc.abstractmethod
+    def eigenvalues(self, a: Tree) -> Array:
+        """The eigenvalues of an element, (count, L)."""
+
+    @abc.abstractmethod
+    def longest_step(self, a: Tree, da: Tree) -> Array:
+        """The largest t with a + t da in the cone, for an interior a; infinite if there is none."""
+
+    @abc.abstractmethod
+    def proximity(self, p: Tree, s: Tree, mu: Array) -> Array:
+        """4δ² = ‖v - 1/v‖² with v² = p s / μ; infinite or NaN unless p and s are interior."""
+
+    def degree(self, like: Tree) -> Array:
+        """The rank of the algebra: the n of the thesis."""
+        e = self.identity(like)
+        return lanes.dot(e, e)
+
+    @abc.abstractmethod
+    def frame(self, x: Tree, s: Tree, floor: Tree = None) -> Frame:
+        """The frame at an interior point. `floor` bounds a diagonal Hessian from below."""
+
+    # Points on the central path.
+
+    def start(self, like: Tree, zeta: Array) -> tuple[Tree, Tree]:
+        """(x, s) with p∘s = ζ²e, for variables in the shape of `like`."""
+        point = lanes.scale(zeta, self.identity(like))
+        return point, point
+
+    @abc.abstractmethod
+    def centre(self, v: Tree, reduced: Tree, mu: Array) -> tuple[Tree, Tree]:
+        """(x, s) with p∘s = μe, near the variables v and the reduced costs Gᵀs = `reduced`."""
+
+    @abc.abstractmethod
+    def partner(self, s: Tree) -> Tree:
+        """An x with p∘s = e."""
+
+    def limit(self, v: Tree, s: Tree) -> Tree:
+        """What stands for s/√μ as the central path reaches the optimum (v, s)."""
+        mu = jnp.full_like(lanes.total(s), limit_mu(s))
+        return lanes.scale(jax.lax.rsqrt(mu), self.centre(v, s, mu)[1])
+
+    # Variables, slacks and offsets.
+
+    def variables(self, x: Tree) -> Tree:
+        """The v of a primal point."""
+        return x
+
+    def slack(self, x: Tree) -> Tree:
+        """The p of a primal point."""
+        return x
+
+    def lift(self, v: Tree) -> Tree:
+        """G v."""
+        return v
+
+    def fold(self, s: Tree) -> Tree:
+        """Gᵀs."""
+        return s
+
+    def offset(self) -> Tree:
+        """h; None where it is zero by construction."""
+        return None
+
+    def residual(self, x: Tree, s: Tree, reduced: Tree, tau: Array) -> Local:
+        """The local residuals at a point of the homogeneous model, where `reduced` is cτ - Aᵀy."""
+        return Local(lanes.subtract(reduced, s))
+
+    def recession_error(self, v: Tree) -> Array | float:
+        """How far the variables of an interior point are from being a direction that stays feasible."""
+        return 0.0
+
+    def proximal(self, x: Tree, tau: Array, mu: Array) -> Tree:
+        """The Hessian floor that keeps variables without a near bound from swamping the normal matrix."""
+        return None
+
+    def split(self, reduced: Tree, estimate: Tree, stiffness: Tree) -> Tree:
+        """The s with Gᵀs = `reduced`. Where that leaves a choice, the softer side follows `estimate`."""
+        return reduced
+
+    # Scaling and presolve.
+
+    def pool(self, sizes: Tree) -> Tree:
+        """Column sizes averaged over each set of variables that must share one scale."""
+        return sizes
+
+    def rescale(self, unit: Tree) -> "Cone":
+        """This cone for the variables v / unit."""
+        return self
+
+
+def limit_mu(like: Tree) -> float:
+    """The μ, on equilibrated data, that stands for zero in a curved cone's derivative.
+
+    The error of the limit grows with μ and the rounding error with 1/μ.
+    """
+    return float(jnp.finfo(jax.tree.leaves(like)[0].dtype).eps) ** 0.55
+
+
+def positive_part(z: Array, mu: Array) -> Array:
+    """The t > 0 with t - μ/t = z, free of cancellation."""
+    larger = (jnp.abs(z) + jnp.sqrt(z * z + 4 * mu)) / 2
+    return jnp.where(z > 0, larger, mu / larger)

@@ -1,0 +1,138 @@
+"""A product of cones. Each of its vectors is a tuple, with one entry a factor."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fnipm_jax import lanes
+from fnipm_jax.cones.base import Cone, Frame, Local
+from fnipm_jax.lanes import Tree
+
+
+def _each(parts: Sequence[Any], name: str, *vectors: Tree, shared: tuple[Any, ...] = ()) -> tuple[Any, ...]:
+    """Call a method of every part on its own entry of each vector."""
+    return tuple(getattr(part, name)(*own, *shared) for part, *own in zip(parts, *vectors, strict=True))
+
+
+def _unzip(pairs: tuple[tuple[Tree, Tree], ...]) -> tuple[Tree, Tree]:
+    return tuple(first for first, _ in pairs), tuple(second for _, second in pairs)
+
+
+def _locals(local: Local) -> list[Local]:
+    return [Local(*own) for own in zip(*local, strict=True)]
+
+
+class ProductFrame(Frame):
+    """The factors' frames side by side."""
+
+    def __init__(self, parts: tuple[Frame, ...]) -> None:
+        self.parts = parts
+        self.x, self.s = _unzip(tuple((part.x, part.s) for part in parts))
+
+    def condense(self, local: Local, products: Tree) -> Tree:
+        return _each(self.parts, "condense", _locals(local), products)
+
+    def expand(self, dv: Tree, reduced: Local, products: Tree) -> tuple[Tree, Tree]:
+        return _unzip(_each(self.parts, "expand", dv, _locals(reduced), products))
+
+    def hessian(self, v: Tree) -> Tree:
+        return _each(self.parts, "hessian", v)
+
+    def weight(self, v: Tree) -> Tree:
+        return _each(self.parts, "weight", v)
+
+    def primal(self, v: Tree) -> Tree:
+        return _each(self.parts, "primal", v)
+
+    def covector(self, w: Tree) -> Tree:
+        return _each(self.parts, "covector", w)
+
+    def dual(self, w: Tree) -> Tree:
+        return _each(self.parts, "dual", w)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Product(Cone):
+    """K₁ × K₂ × ..."""
+
+    parts: tuple[Cone, ...]
+
+    @property
+    def polyhedral(self) -> bool:  # type: ignore[override]
+        return all(part.polyhedral for part in self.parts)
+
+    def identity(self, like: Tree) -> Tree:
+        return _each(self.parts, "identity", like)
+
+    def degree(self, like: Tree) -> Array:
+        return lanes.summed(_each(self.parts, "degree", like))
+
+    def product(self, a: Tree, b: Tree) -> Tree:
+        return _each(self.parts, "product", a, b)
+
+    def quadratic(self, w: Tree, a: Tree) -> Tree:
+        return _each(self.parts, "quadratic", w, a)
+
+    def eigenvalues(self, a: Tree) -> Array:
+        return jnp.concatenate(_each(self.parts, "eigenvalues", a))
+
+    def longest_step(self, a: Tree, da: Tree) -> Array:
+        return functools.reduce(jnp.minimum, _each(self.parts, "longest_step", a, da))
+
+    def proximity(self, p: Tree, s: Tree, mu: Array) -> Array:
+        return lanes.summed(_each(self.parts, "proximity", p, s, shared=(mu,)))
+
+    def frame(self, x: Tree, s: Tree, floor: Tree = None) -> Frame:
+        floors = floor if isinstance(floor, tuple) else (floor,) * len(self.parts)
+        return ProductFrame(_each(self.parts, "frame", x, s, floors))
+
+    def start(self, like: Tree, zeta: Array) -> tuple[Tree, Tree]:
+        return _unzip(_each(self.parts, "start", like, shared=(zeta,)))
+
+    def centre(self, v: Tree, reduced: Tree, mu: Array) -> tuple[Tree, Tree]:
+        return _unzip(_each(self.parts, "centre", v, reduced, shared=(mu,)))
+
+    def partner(self, s: Tree) -> Tree:
+        return _each(self.parts, "partner", s)
+
+    def limit(self, v: Tree, s: Tree) -> Tree:
+        return _each(self.parts, "limit", v, s)
+
+    def variables(self, x: Tree) -> Tree:
+        return _each(self.parts, "variables", x)
+
+    def slack(self, x: Tree) -> Tree:
+        return _each(self.parts, "slack", x)
+
+    def lift(self, v: Tree) -> Tree:
+        return _each(self.parts, "lift", v)
+
+    def fold(self, s: Tree) -> Tree:
+        return _each(self.parts, "fold", s)
+
+    def offset(self) -> Tree:
+        return _each(self.parts, "offset")
+
+    def residual(self, x: Tree, s: Tree, reduced: Tree, tau: Array) -> Local:
+        return Local(*_unzip(_each(self.parts, "residual", x, s, reduced, shared=(tau,))))
+
+    def recession_error(self, v: Tree) -> Array | float:
+        return functools.reduce(jnp.maximum, _each(self.parts, "recession_error", v))
+
+    def proximal(self, x: Tree, tau: Array, mu: Array) -> Tree:
+        return _each(self.parts, "proximal", x, shared=(tau, mu))
+
+    def split(self, reduced: Tree, estimate: Tree, stiffness: Tree) -> Tree:
+        return _each(self.parts, "split", reduced, estimate, stiffness)
+
+    def pool(self, sizes: Tree) -> Tree:
+        return _each(self.parts, "pool", sizes)
+
+    def rescale(self, unit: Tree) -> Cone:
+        return Product(_each(self.parts, "rescale", unit))

@@ -1,0 +1,135 @@
+"""The outer loop: it steps a method until each lane has a status."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fnipm_jax import lanes
+from fnipm_jax.driver.measures import Errors, Rays, Yardstick
+from fnipm_jax.driver.tracing import Tracer
+from fnipm_jax.lanes import Tree
+from fnipm_jax.methods.base import Method, State
+from fnipm_jax.newton.model import Guess, Point, Residuals
+from fnipm_jax.status import RUNNING, Status
+
+CLEAN_RAY = 1e-4
+"""A ray is accepted at once if its error is this share of the tolerance. One that merely meets the tolerance
+might come from a feasible problem with a very large solution, and must first stop improving."""
+
+
+class Verdict(NamedTuple):
+    """How a lane ended."""
+
+    point: Point
+    """The best iterate, or the ray."""
+    errors: Errors
+    status: Array
+    iterations: Array
+    outer: Array
+
+
+class _Progress(NamedTuple):
+    error: Array
+    """The least error so far, by the method's test."""
+    rays: Rays
+    """The least errors as a ray."""
+    mu: Array
+    """The least complementarity."""
+    idle: Array
+    """Steps since any of these improved."""
+
+
+class _Carry(NamedTuple):
+    state: State
+    residuals: Residuals
+    progress: _Progress
+    verdict: Verdict
+    trace: Tree
+
+
+def iterate(
+    yardstick: Yardstick,
+    method: Method,
+    guess: Guess | None,
+    max_iter: Array,
+    status: Array,
+    tracer: Tracer,
+    trace: Tree,
+    feasibility: Array,
+) -> tuple[Verdict, Tree]:
+    """Run the lanes whose `status` is RUNNING. Those marked `feasibility` only need a feasible point."""
+    model, tol = yardstick.model, yardstick.tol
+
+    def step(carry: _Carry) -> _Carry:
+        before, last = carry.progress, carry.verdict
+        running = last.status == RUNNING
+        state, notes = method.step(model, carry.state, carry.residuals, tol)
+        point = state.point
+        residuals = model.residuals(point)
+        errors = yardstick.errors(point, residuals)
+        error = method.error(model, point, residuals, jnp.where(feasibility, errors.primal, errors.worst()))
+        rays = yardstick.rays(point, residuals) if method.certifies else before.rays
+        solved = error <= tol
+
+        # While the complementarity is above the error's rounding level, lowering it is progress too.
+        mu = model.complementarity(point) + point.tau * point.kappa
+        improved = (error < before.error) | (rays.infeasible < before.rays.infeasible / 2)
+        improved |= rays.unbounded < before.rays.unbounded / 2
+        improved |= (mu < before.mu) & (mu > 1e-6 * tol * yardstick.gap_floor * point.tau**2) & (mu > 1e-30)
+        idle = jnp.where(improved, 0, before.idle + 1)
+        stuck = state.status != RUNNING
+        if method.patience is not None:
+            stuck |= idle >= method.patience
+        spent = state.iterations >= max_iter
+
+        settled = stuck | spent
+        holding = point.kappa >= carry.state.point.kappa / 2
+        infeasible, unbounded = (
+            (ray <= CLEAN_RAY * tol) | ((ray <= tol) & (settled | (holding & (ray > least / 2))))
+            for ray, least in zip(rays, before.rays, strict=True)
+        )
+        ever_solved = solved | (before.error <= tol)
+        status = jnp.select(
+            [
+                ever_solved & (settled | ~(solved & method.polishes(model, state))),
+                infeasible,
+                unbounded,
+                stuck,
+                spent,
+            ],
+            [
+                Status.OPTIMAL,
+                Status.PRIMAL_INFEASIBLE,
+                Status.DUAL_INFEASIBLE,
+                jnp.where(state.status != RUNNING, state.status, Status.INACCURATE),
+                Status.MAX_ITER,
+            ],
+            RUNNING,
+        ).astype(jnp.int32)
+
+        better = running & (solved | (~ever_solved & ((error < before.error) | infeasible | unbounded)))
+        verdict = Verdict(
+            *lanes.select(better, (point, errors), (last.point, last.errors)),
+            *lanes.select(running, (status, state.iterations, state.outer), last[2:]),
+        )
+        least = jax.tree.map(jnp.fmin, (error, rays, mu), before[:3])
+        trace = tracer.record(carry.trace, running, state, residuals, notes)
+        if method.patience is None:
+            # Such a method may loop inside a step, where a finished lane must not run wild.
+            state, residuals = lanes.select(running, (state, residuals), carry[:2])
+        return _Carry(state, residuals, _Progress(*least, idle), verdict, trace)
+
+    state = method.start(model, guess)
+    unknown = jnp.full_like(state.point.tau, jnp.inf)
+    status = jnp.where((status == RUNNING) & (max_iter <= 0), jnp.int32(Status.MAX_ITER), status)
+    start = _Carry(
+        state,
+        model.residuals(state.point),
+        _Progress(unknown, Rays(unknown, unknown), unknown, state.outer),
+        Verdict(state.point, Errors(unknown, unknown, unknown), status, state.iterations, state.outer),
+        trace,
+    )
+    end = lax.while_loop(lambda carry: (carry.verdict.status == RUNNING).any(), step, start)
+    return end.verdict, end.trace

@@ -1,0 +1,133 @@
+"""A whole solve of one tile: from the user's model to the outcome in the user's units."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fnipm_jax import lanes
+from fnipm_jax.driver import presolve, scaling
+from fnipm_jax.driver.loop import Verdict, iterate
+from fnipm_jax.driver.measures import Errors, Yardstick, dual_objective
+from fnipm_jax.driver.smoothing import to_centre
+from fnipm_jax.driver.tracing import Tracer
+from fnipm_jax.lanes import Tree
+from fnipm_jax.methods.base import Method
+from fnipm_jax.newton.model import Guess, Model
+from fnipm_jax.status import RUNNING, Status
+
+
+class Settings(NamedTuple):
+    """The options of a solve that need no new compilation when they change."""
+
+    method: Method
+    tol: Array
+    max_iter: Array
+    smoothing: Array | None
+
+
+class Outcome(NamedTuple):
+    """The result in terms of the model."""
+
+    v: Tree
+    y: Array
+    s: Tree
+    objective: Array
+    status: Array
+    iterations: Array
+    outer: Array
+    errors: Errors
+    ray: tuple[Tree, Array, Tree]
+    """(v, y, s) of the certificate."""
+    trace: Tree
+
+
+def run(model: Model, valid: Array, settings: Settings, guess: Guess | None, trace_rows: int | None) -> Outcome:
+    """Solve the lanes marked `valid`; the others are INVALID_INPUT."""
+    method, tol, max_iter, smoothing = settings
+    reduced, b_size, empty = presolve.presolve(model)
+    units = scaling.equilibrate(reduced) if method.equilibrates else scaling.no_units(reduced)
+    scaled = units.scale_model(reduced)
+    valid &= (tol > 0) & (True if smoothing is None else (smoothing >= 0) & (smoothing < jnp.inf))
+    status = jnp.select([~valid, empty], [Status.INVALID_INPUT, Status.PRIMAL_INFEASIBLE], RUNNING)
+    tracer = Tracer(scaled, units, trace_rows)
+    guess = None if guess is None else units.scale_guess(guess)
+
+    def attempt(status: Array, feasibility: Array, spent: Array | int, trace: Tree) -> tuple[Verdict, Tree]:
+        yardstick = Yardstick(scaled._replace(c=lanes.keep(~feasibility, scaled.c)), units, b_size, tol)
+        return iterate(yardstick, method, guess, max_iter - spent, status, tracer, trace, feasibility)
+
+    status, trace = status.astype(jnp.int32), tracer.blank(method, tol)
+    if method.certifies:
+        point = scaled.start(1.0)
+        errors = Errors(point.tau, point.tau, point.tau)
+        blank = Verdict(point, errors, status, jnp.zeros_like(status), jnp.zeros_like(status))
+        verdict, trace = _with_feasibility_check(attempt, blank, trace, scaled.cone.polyhedral)
+    else:
+        verdict, trace = attempt(status, jnp.zeros_like(valid), 0, trace)
+    if smoothing is not None:
+        yardstick = Yardstick(scaled, units, b_size, tol)
+        verdict = to_centre(yardstick, verdict, smoothing / (units.primal * units.dual))
+    return _outcome(model, reduced, units, verdict, ~empty, tracer.trimmed(trace, verdict.outer))
+
+
+def _with_feasibility_check(
+    attempt: Tree, blank: Verdict, trace: Tree, polyhedral: bool
+) -> tuple[Verdict, Tree]:
+    """Solve, and where an improving ray turns up, solve again with c = 0.
+
+    Such a ray proves the problem unbounded only if it is feasible. Both solves share one compiled loop.
+    """
+
+    def solve(carry: tuple[Array, Verdict, Tree]) -> tuple[Array, Verdict, Tree]:
+        count, first, first_trace = carry
+        second = jnp.broadcast_to(count > 0, first.status.shape)
+        doubtful = first.status == Status.DUAL_INFEASIBLE
+        new, trace = attempt(jnp.where(doubtful, RUNNING, first.status), second, first.iterations, first_trace)
+        verdict = lanes.select(~second | (doubtful & (new.status == Status.PRIMAL_INFEASIBLE)), new, first)
+        verdict = verdict._replace(iterations=first.iterations + new.iterations)
+        if polyhedral:  # other cones can be infeasible without a ray to show it, so there the first ray stands
+            open_ = doubtful & (new.status != Status.OPTIMAL) & (new.status != Status.PRIMAL_INFEASIBLE)
+            verdict = lanes.select(open_, new._replace(iterations=verdict.iterations), verdict)
+        kept = second & (verdict.status != Status.PRIMAL_INFEASIBLE)
+        return count + 1, verdict, lanes.select(kept, first_trace, trace)
+
+    def unsettled(carry: tuple[Array, Verdict, Tree]) -> Array:
+        return (carry[0] == 0) | ((carry[0] == 1) & (carry[1].status == Status.DUAL_INFEASIBLE).any())
+
+    return lax.while_loop(unsettled, solve, (jnp.int32(0), blank, trace))[1:]
+
+
+def _outcome(
+    model: Model, reduced: Model, units: scaling.Units, verdict: Verdict, has_ray: Array, trace: Tree
+) -> Outcome:
+    status, point = verdict.status, verdict.point
+    v, y, s = units.unscale(model.cone, point)
+    infeasible, unbounded = status == Status.PRIMAL_INFEASIBLE, status == Status.DUAL_INFEASIBLE
+    ray = (
+        lanes.keep(unbounded, lanes.scale(-1 / lanes.dot(reduced.c, v), v)),
+        *lanes.keep(infeasible & has_ray, lanes.scale(1 / dual_objective(reduced, y, s), (y, s))),
+    )
+
+    v, y, s = lanes.scale(1 / point.tau, (v, y, s))
+    v, s = presolve.restore_variables(model, v), presolve.restore_multipliers(model, y, s)
+    invalid = status == Status.INVALID_INPUT
+    objective = jnp.select(
+        [infeasible, unbounded, invalid], [jnp.inf, -jnp.inf, jnp.nan], lanes.dot(model.c, v)
+    ).astype(y.dtype)
+    lost = (status == Status.INACCURATE) & ~(verdict.errors.worst() < jnp.inf)
+    status = jnp.where(lost, jnp.int32(Status.NUMERICAL_ERROR), status)
+    v, y, s = lanes.keep(~(infeasible | unbounded | invalid), (v, y, s))
+    if trace is not None:
+        path, *duals = trace["iterate"]
+        path = jax.vmap(lambda v: presolve.restore_fixed(model, v))(path)
+        trace = trace | {"iterate": (path, *duals)}
+    return Outcome(v, y, s, objective, status, verdict.iterations, verdict.outer, verdict.errors, ray, trace)
+
+
+def blank_outcome(model: Model) -> Outcome:
+    """An outcome of the right shapes, without a trace. It is far cheaper to trace than `run`."""
+    x, y, s, real, _ = model.start(1.0)
+    v, count = model.cone.variables(x), real.astype(jnp.int32)
+    return Outcome(v, y, s, real, count, count, count, Errors(real, real, real), (v, y, s), None)

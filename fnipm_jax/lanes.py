@@ -1,0 +1,155 @@
+"""Arithmetic on a tile of problems.
+
+Inside the solver every array has one trailing axis of *lanes*, one lane a problem: a vector is (n, L) and a
+scalar is (L,), so that formulas broadcast as they are written for one problem. Data shared by all lanes has
+L = 1. No operation mixes lanes, which is why one bad member cannot spoil another.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Tree = Any
+"""A pytree of arrays with a lane axis."""
+
+T = TypeVar("T")
+
+# A GPU's default float32 product (TF32) keeps ten bits, too few to converge.
+einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+def summed(terms: Iterable[Array]) -> Array:
+    """The sum of some arrays, without the leading zero of the built-in `sum`."""
+    return functools.reduce(operator.add, terms)
+
+
+def _columns(leaf: Array) -> Array:
+    return leaf.reshape(math.prod(leaf.shape[:-1]), leaf.shape[-1])
+
+
+def total(tree: Tree) -> Array:
+    """The sum of all entries, by lane."""
+    return summed(_columns(leaf).sum(0) for leaf in jax.tree.leaves(tree))
+
+
+def dot(left: Tree, right: Tree) -> Array:
+    """The inner product, by lane."""
+    return total(multiply(left, right))
+
+
+def partial_map(function: Callable[..., Array], first: Tree, *rest: Tree) -> Tree:
+    """`jax.tree.map` over the parts in which `first` is not None."""
+    return jax.tree.map(
+        lambda a, *others: None if a is None else function(a, *others),
+        first,
+        *rest,
+        is_leaf=lambda a: a is None,
+    )
+
+
+def partial_dot(left: Tree, right: Tree) -> Array | float:
+    """The inner product over the parts in which `left` is not None."""
+    terms = partial_map(operator.mul, left, right)
+    return total(terms) if jax.tree.leaves(terms) else 0.0
+
+
+def norm(tree: Tree) -> Array:
+    """The Euclidean norm, by lane."""
+    return jnp.sqrt(dot(tree, tree))
+
+
+def largest(tree: Tree) -> Array:
+    """The largest magnitude, by lane; 0 of no entries."""
+    peaks = (jnp.abs(_columns(leaf)).max(0, initial=0) for leaf in jax.tree.leaves(tree))
+    return functools.reduce(jnp.maximum, peaks)
+
+
+def finite(tree: Tree) -> Array:
+    """Whether all entries are finite, by lane."""
+    return total(jax.tree.map(lambda leaf: (~jnp.isfinite(leaf)).astype(leaf.dtype), tree)) == 0
+
+
+def add(left: T, right: T) -> T:
+    """left + right."""
+    return jax.tree.map(operator.add, left, right)
+
+
+def subtract(left: T, right: T) -> T:
+    """left - right."""
+    return jax.tree.map(operator.sub, left, right)
+
+
+def multiply(left: T, right: T) -> T:
+    """left * right, entry by entry."""
+    return jax.tree.map(operator.mul, left, right)
+
+
+def divide(left: T, right: T) -> T:
+    """left / right, entry by entry."""
+    return jax.tree.map(operator.truediv, left, right)
+
+
+def absolute(tree: T) -> T:
+    """|tree|, entry by entry."""
+    return jax.tree.map(jnp.abs, tree)
+
+
+def zeros_like(tree: T) -> T:
+    """Zeros in the shape of the tree."""
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def scale(factor: Array | float, tree: T) -> T:
+    """factor * tree, for a factor by lane."""
+    return jax.tree.map(lambda leaf: factor * leaf, tree)
+
+
+def move(start: T, length: Array | float, direction: T) -> T:
+    """start + length * direction, for a length by lane."""
+    return jax.tree.map(lambda a, d: a + length * d, start, direction)
+
+
+def select(condition: Array, chosen: T, otherwise: T) -> T:
+    """`chosen` in the lanes where the condition holds, `otherwise` in the rest."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def keep(condition: Array, tree: T) -> T:
+    """The tree in the lanes where the condition holds, zero in the rest."""
+    return select(condition, tree, zeros_like(tree))
+
+
+def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop` with a condition by lane. A lane that has finished keeps its value."""
+    return lax.while_loop(
+        lambda value: condition(value).any(),
+        lambda value: select(condition(value), body(value), value),
+        start,
+    )
+
+
+def one_lane(tree: T) -> T:
+    """One problem's arrays as a tile of one lane."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], tree)
+
+
+def only_lane(tree: T) -> T:
+    """The inverse of `one_lane`."""
+    return jax.tree.map(lambda leaf: leaf[..., 0], tree)
+
+
+def widen(tree: T, count: int) -> T:
+    """The tree with shared leaves repeated over `count` lanes."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], count)), tree)
+
+
+def width(tree: Tree) -> int:
+    """The number of lanes."""
+    return max(leaf.shape[-1] for leaf in jax.tree.leaves(tree))

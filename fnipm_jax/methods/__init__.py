@@ -1,0 +1,1 @@
+"""The methods: each is a start and a step."""

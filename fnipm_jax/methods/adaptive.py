@@ -1,0 +1,171 @@
+"""The default method: full steps along a curve, with θ as large as δ ≤ 1/√2 allows."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fnipm_jax import lanes
+from fnipm_jax.cones.orthant import Orthant
+from fnipm_jax.lanes import Tree
+from fnipm_jax.methods import series
+from fnipm_jax.methods.base import Method, Notes, State, value
+from fnipm_jax.newton.cholesky import least_shift
+from fnipm_jax.newton.dense import Dense
+from fnipm_jax.newton.model import Guess, Model, Point, Residuals
+from fnipm_jax.newton.system import HomogeneousSystem
+from fnipm_jax.status import Status
+
+REGION = 2.0
+"""4δ² at the edge of the region of quadratic convergence, δ = 1/√2."""
+SHORT = 0.1
+"""A curve that allows less than this θ is followed by a Newton step."""
+TRIALS = 7
+"""Evaluations of δ in one search for θ."""
+LEAST_ODDS = 0.01
+"""The search covers θ/(1-θ) from here upwards."""
+
+
+class Memory(NamedTuple):
+    shift: Array
+    """The shift that the last factorization needed."""
+    short: Array
+    """Whether the last step was a short one along the curve."""
+    nu: Array
+    """The share of the first residuals that is left."""
+
+
+@value()
+class Adaptive(Method):
+    """Full steps of the largest safe θ, on equilibrated data. It needs no setting.
+
+    The method keeps the thesis's frame: each iterate is within δ ≤ 1/√2 of the centre of a perturbed problem,
+    and μ and the residuals fall by one factor 1-θ. It runs in the homogeneous model, whose τ takes the place
+    of a guess at ζ and whose iterates become Farkas rays when there is no solution. A step follows a
+    polynomial curve that re-centres as it descends, and costs one factorization.
+
+    Attributes:
+        order: the degree of the curve, which is the number of solves with each factorization. By default it
+            grows with the problem.
+    """
+
+    order: int | None = None
+
+    takes_start = True
+
+    def __post_init__(self) -> None:
+        if self.order is not None and (type(self.order) is not int or not 2 <= self.order <= 32):
+            raise ValueError(f"order must be an integer from 2 to 32, not {self.order!r}")
+
+    def start(self, model: Model, guess: Guess | None) -> State:
+        point = model.start(1.0)
+        point = point._replace(kappa=point.tau)
+        if guess is not None:
+            point = _warm(model, guess, point)
+        shift = jnp.full_like(point.tau, least_shift(point.tau.dtype))
+        return State.at(point, Memory(shift, jnp.zeros_like(shift, bool), jnp.ones_like(shift)))
+
+    def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
+        point, memory = state.point, state.memory
+        rank = model.cone.degree(point.s) + 1
+        mu = (model.complementarity(point) + point.tau * point.kappa) / rank
+        lean = _is_lean(model)
+        system = HomogeneousSystem(model, point, residuals, mu, memory.shift, 0 if lean else 4)
+
+        # By Lemmas 1.3.2 and 1.3.5, a Newton step of this θ leads from δ ≤ 1/√2 to δ ≤ 1/2.
+        newton = memory.short
+        eta = jnp.where(newton, 2 / (rank + 2), 1)
+        terms = _curve(system, mu, eta, newton, self.order or _order(model), unroll=lean)
+        length, squared = _search(system, terms, mu, eta, newton)
+        theta = eta * length
+
+        moved = lanes.select(length > 0, system.advance(series.evaluate(terms, length)), point)
+        memory = Memory(system.normal.factor.shift, ~newton & (theta < SHORT), (1 - theta) * memory.nu)
+        state = state.moved(moved, system.factorizations, memory)
+        notes = {
+            "mu": (1 - theta) * mu,
+            "nu": memory.nu,
+            "theta": theta,
+            "delta": jnp.sqrt(squared) / 2,
+            "centering_steps": newton.astype(mu.dtype),
+        }
+        return state.ended(newton & (length == 0), Status.INACCURATE), notes
+
+
+def _is_lean(model: Model) -> bool:
+    """Whether this is a small dense LP in standard form, where speed counts and refinement is not needed."""
+    return type(model.cone) is Orthant and isinstance(model.A, Dense) and len(model.b) <= 128
+
+
+def _order(model: Model) -> int:
+    """More solves pay as the factorization, which grows with m³, comes to outweigh them."""
+    m = len(model.b)
+    if _is_lean(model):
+        return 4 if m <= 16 else 6
+    return 8 if model.cone.polyhedral else 4
+
+
+def _warm(model: Model, guess: Guess, cold: Point) -> Point:
+    """The centre nearest to an earlier solution, at a μ that matches its error; `cold` if that is large."""
+    cone = model.cone
+    rows = model.b - model.A.apply(guess.v)
+    dual = lanes.subtract(lanes.subtract(model.c, model.A.adjoint(guess.y)), guess.reduced)
+    error = lanes.largest((rows, dual))
+    mu = jnp.maximum(0.03 * error, math.sqrt(jnp.finfo(error.dtype).eps))
+    x, s = cone.centre(guess.v, guess.reduced, mu)
+    warm = Point(x, guess.y, s, cold.tau, mu)
+    sound = model.proximity(warm, mu) < 0.1
+    return lanes.select(sound & (model.residuals(warm).size() < 0.5), warm, cold)
+
+
+def _curve(
+    system: HomogeneousSystem, mu: Array, eta: Array, newton: Array, order: int, unroll: bool
+) -> list[Point]:
+    """The curve whose residuals are (1-θ)r and whose products aim at (1-θ)μe + (1-θ)²(xs - μe).
+
+    In the lanes marked `newton` it is the straight Newton step to the centre at (1-η)μ.
+    """
+    cone, origin = system.model.cone, system.origin
+    products = (system.products, origin.tau * origin.kappa)
+    centre = lanes.scale(mu, (system.identity, jnp.ones_like(mu)))
+    off_centre = lanes.subtract(products, centre)
+    first = lanes.move(lanes.scale(-eta, centre), jnp.where(newton, -1, -2).astype(mu.dtype), off_centre)
+
+    def term(k: series.Index, earlier: Tree) -> Point:
+        def cross(i: series.Index) -> tuple[Tree, Array]:
+            left, right = series.at(earlier, i), series.at(earlier, k - 1 - i)
+            return cone.product(cone.slack(left.x), right.s), left.tau * right.kappa
+
+        higher = lanes.keep(~newton, series.accumulate(k, cross, series.only(k == 1, off_centre)))
+        return system.solve(series.only(k == 0, eta), *lanes.add(series.only(k == 0, first), higher))
+
+    return series.build(order, origin, term, unroll)
+
+
+def _search(
+    system: HomogeneousSystem, terms: list[Point], mu: Array, eta: Array, newton: Array
+) -> tuple[Array, Array]:
+    """The longest step found that ends with δ ≤ 1/√2, and 4δ² there; 0 if there is none.
+
+    A curve is bisected in the logarithm of θ/(1-θ), which resolves both ends. A Newton step is whole, and
+    is halved only where rounding has spoilt it.
+    """
+    cone = system.model.cone
+    greatest_odds = float(jnp.finfo(mu.dtype).eps) ** -0.28
+
+    def trial(carry: tuple[Array, Array, Array], stride: Array) -> tuple:
+        odds, length, squared = carry
+        trial_odds = odds * stride[0]
+        trial_length = jnp.where(newton, stride[1], trial_odds / (1 + trial_odds))
+        end = lanes.add(system.origin, series.evaluate(terms, trial_length))
+        level = (1 - eta * trial_length) * mu
+        trial_squared = cone.proximity(cone.slack(end.x), end.s, level)
+        trial_squared += Orthant().proximity(end.tau[None], end.kappa[None], level)
+        better = (trial_squared <= REGION) & (trial_length > length)
+        return lanes.select(better, (trial_odds, trial_length, trial_squared), carry), None
+
+    strides = [((greatest_odds / LEAST_ODDS) ** 0.5 ** (i + 1), 0.5**i) for i in range(TRIALS)]
+    start = jax.tree.map(lambda fill: jnp.full_like(mu, fill), (LEAST_ODDS, 0.0, jnp.nan))
+    return lax.scan(trial, start, jnp.asarray(strides, mu.dtype))[0][1:]

@@ -1,0 +1,113 @@
+"""What the driver asks of a method."""
+
+import abc
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fnipm_jax.lanes import Tree
+from fnipm_jax.newton.model import Guess, Model, Point, Residuals
+from fnipm_jax.status import RUNNING
+
+Notes = dict[str, Array]
+"""What one step adds to the trace: a value (L,) by name."""
+
+
+class State(NamedTuple):
+    """What a method carries from step to step."""
+
+    point: Point
+    iterations: Array
+    """Factorizations so far."""
+    outer: Array
+    """Steps so far, which is the number of rows in the trace."""
+    status: Array
+    """RUNNING, until the method gives up."""
+    memory: Tree
+    """The method's own."""
+
+    @staticmethod
+    def at(point: Point, memory: Tree = None) -> "State":
+        """The state before the first step."""
+        zero = jnp.zeros(point.tau.shape, jnp.int32)
+        return State(point, zero, zero, zero + RUNNING, memory)
+
+    def moved(self, point: Point, factorizations: Array | int, memory: Tree = None) -> "State":
+        """The state after one more step."""
+        return State(point, self.iterations + factorizations, self.outer + 1, self.status, memory)
+
+    def ended(self, where: Array, status: int) -> "State":
+        """This state, with the method giving up in some lanes."""
+        return self._replace(status=jnp.where(where, jnp.int32(status), self.status))
+
+
+class Method(abc.ABC):
+    """A start and a step. The driver owns the loop, the stopping test, certificates and the trace."""
+
+    equilibrates: ClassVar[bool] = True
+    """Whether the method works on scaled data."""
+    certifies: ClassVar[bool] = True
+    """Whether its iterates are to be tested as Farkas rays."""
+    patience: ClassVar[int | None] = 12
+    """After this many steps without progress the driver gives up; None if the method ends by itself."""
+    polyhedral_only: ClassVar[bool] = False
+    """Whether it is for linear programs alone."""
+    takes_start: ClassVar[bool] = False
+    """Whether it can use the `start` argument of a solve."""
+
+    @abc.abstractmethod
+    def start(self, model: Model, guess: Guess | None) -> State:
+        """The first state."""
+
+    @abc.abstractmethod
+    def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
+        """One outer iteration from `state`, whose residuals are given."""
+
+    def max_iter(self, size: int) -> int:
+        """The default limit on factorizations, for a cone of rank at most `size`."""
+        return 200
+
+    def trace_rows(self, size: int) -> int:
+        """The default length of a trace."""
+        return self.max_iter(size)
+
+    def error(self, model: Model, point: Point, residuals: Residuals, relative: Array) -> Array:
+        """What the driver compares with the tolerance. `relative` is its own measure of the point."""
+        return relative
+
+    def polishes(self, model: Model, state: State) -> Array | bool:
+        """Whether the method wants another step although the tolerance is met."""
+        return False
+
+
+M = TypeVar("M")
+
+
+@dataclass_transform(frozen_default=True)
+def value(*traced: str) -> Callable[[type[M]], type[M]]:
+    """Make a method a frozen dataclass and a pytree.
+
+    The fields named are leaves: they may be traced or batched, and a new value needs no new compilation. In
+    `start` and `step` they are arrays with a lane axis. All other fields are static.
+    """
+
+    def register(cls: type[M]) -> type[M]:
+        cls = dataclasses.dataclass(frozen=True)(cls)
+        static = [field.name for field in dataclasses.fields(cls) if field.name not in traced]  # type: ignore[arg-type]
+        return jax.tree_util.register_dataclass(cls, list(traced), static)
+
+    return register
+
+
+def require(name: str, given: Any, holds: Callable[[Any], Any], wanted: str) -> None:
+    """Raise unless an option is as wanted. Values that are not yet known pass."""
+    if isinstance(given, str | bool) or (
+        isinstance(given, numbers.Real | np.ndarray) and not np.all(holds(np.asarray(given)))
+    ):
+        raise ValueError(f"{name} must be {wanted}, not {given!r}")

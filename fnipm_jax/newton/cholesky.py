@@ -1,0 +1,57 @@
+"""Factor a normal matrix once, and solve with it many times."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fnipm_jax import lanes
+from fnipm_jax.newton.operators import add_diagonal
+
+GROWTH = 30.0
+"""The factor by which the shift grows after a factorization has failed."""
+
+
+class Cholesky(NamedTuple):
+    """The factor of M + shift · diag(M) + floor · I."""
+
+    lower: Array
+    """(L, m, m)."""
+    shift: Array
+    """The relative shift with which the factorization went through, (L,)."""
+    attempts: Array
+    """How many factorizations that took, (L,)."""
+
+    def solve(self, rhs: Array) -> Array:
+        """M⁻¹ rhs, (m, L)."""
+        shared = len(self.lower) == 1
+        columns = rhs[None] if shared else lanes.widen(rhs, len(self.lower)).T[..., None]
+        for transpose in (False, True):
+            columns = lax.linalg.triangular_solve(
+                self.lower, columns, left_side=True, lower=True, transpose_a=transpose
+            )
+        return columns[0] if shared else columns[..., 0].T
+
+
+def least_shift(dtype: jnp.dtype) -> float:
+    """The shift to begin with: of the size of the rounding errors in M."""
+    return float(jnp.finfo(dtype).eps)
+
+
+def factorize(matrix: Array, shift: Array, floor: Array) -> Cholesky:
+    """Factor (m, m, L), raising the shift in each lane whose matrix rounding has made indefinite."""
+    m, _, count = matrix.shape
+    diagonal = jnp.diagonal(matrix).T
+    hopeless = ~lanes.finite(diagonal)
+
+    def attempt(carry: tuple[Cholesky, Array]) -> tuple[Cholesky, Array]:
+        last, again = carry
+        shift = jnp.where(again & (last.attempts > 0), GROWTH * last.shift, last.shift)
+        shifted = jnp.moveaxis(add_diagonal(matrix, shift * diagonal + floor), -1, 0)
+        lower = lax.linalg.cholesky(shifted, symmetrize_input=False)
+        failed = ~jnp.isfinite(lower[:, -1:, -1:]).all((1, 2))
+        return Cholesky(lower, shift, last.attempts + again), failed & ~hopeless & (shift < 1e-3)
+
+    shift = jnp.broadcast_to(shift, count)
+    start = Cholesky(jnp.zeros((count, m, m), matrix.dtype), shift, jnp.zeros(count, jnp.int32))
+    return lax.while_loop(lambda carry: carry[1].any(), attempt, (start, jnp.ones(count, bool)))[0]

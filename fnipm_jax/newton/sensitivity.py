@@ -1,0 +1,38 @@
+"""The linear system of a derivative:  H dv + Aᵀu = f,  A dv = g,  with H = GᵀP(w)G.
+
+At a degenerate optimum the system is singular. It is therefore solved by a few rounds of refinement with a
+regularised factor. Every round adds the same multiple of the null space, while the true corrections shrink, so
+weights that sum to zero cancel it. What is left is the least-squares solution of least norm.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fnipm_jax import lanes
+from fnipm_jax.cones.base import Cone, limit_mu
+from fnipm_jax.lanes import Tree
+from fnipm_jax.newton.operators import Operator
+from fnipm_jax.newton.system import NormalEquations
+
+WEIGHTS = (1, 1, 1, 1, -4)
+
+
+def solve_sensitivity(A: Operator, cone: Cone, w: Tree, mu: Array, f: Tree, g: Array) -> tuple[Tree, Array]:
+    """(dv, u) on equilibrated data. `mu` is the level of the central path, and 0 at its limit."""
+    eps = float(jnp.finfo(g.dtype).eps)
+    # At a vertex H is 0 or infinite. Any floor in place of 0 is then refined away in one round.
+    vertex = (mu == 0) & cone.polyhedral
+    floor = jnp.where(vertex, 1, jnp.where(mu > 0, mu * eps**0.4, limit_mu(g)))
+    shift = jnp.where(vertex, eps**0.7, eps**0.85).astype(g.dtype)
+    frame = cone.frame(cone.partner(w), w, floor)
+    system = NormalEquations(A, frame, shift, jnp.where(mu > 0, jnp.minimum(mu, 1), 1) * shift)
+
+    def refine(carry: tuple[Tree, Tree], weight: Array) -> tuple[tuple[Tree, Tree], None]:
+        (f, g), answer = carry
+        dv, dy, lifted = system.solve(f, g)
+        rest = lanes.subtract(lanes.add(f, lifted), frame.hessian(dv)), g - system.A.apply(dv)
+        return (rest, lanes.move(answer, weight, (dv, -dy))), None
+
+    rhs = lanes.widen((frame.covector(f), g), lanes.width((w, f, g, A)))
+    dv, u = lax.scan(refine, (rhs, lanes.zeros_like(rhs)), jnp.asarray(WEIGHTS, g.dtype))[0][1]
+    return frame.primal(dv), u

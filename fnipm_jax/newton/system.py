@@ -1,0 +1,151 @@
+"""The Newton system at one point: factored once, solved for many right-hand sides."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fnipm_jax import lanes
+from fnipm_jax.cones.base import Frame, Local
+from fnipm_jax.lanes import Tree
+from fnipm_jax.newton.cholesky import factorize, least_shift
+from fnipm_jax.newton.model import Model, Point, Residuals
+from fnipm_jax.newton.operators import Operator
+
+ROW_FLOOR = 1e-10
+"""M gets this multiple of μ on its diagonal, which gives an empty row a pivot."""
+
+REFINED = 1e-6
+"""Refinement stops once a direction's error is this share of the residuals that it is to remove."""
+
+
+class NormalEquations:
+    """H dv - Aᵀdy = f,  A dv = g  in a frame, through the Cholesky factor of A D Aᵀ."""
+
+    def __init__(self, A: Operator, frame: Frame, shift: Array, floor: Array) -> None:
+        self.frame, self.A = frame, A.in_frame(frame)
+        self.factor = factorize(self.A.gram, shift, floor)
+
+    def solve(self, f: Tree, g: Array) -> tuple[Tree, Array, Tree]:
+        """(dv, dy, Aᵀdy), exact but for the floors and the shift."""
+        dy = self.factor.solve(g - self.A.apply(self.frame.weight(f)))
+        lifted = self.A.adjoint(dy)
+        return self.frame.weight(lanes.add(f, lifted)), dy, lifted
+
+
+class NewtonSystem:
+    """A dv = η r_b,  Aᵀdy + Gᵀds = η r_c,  s∘dp + p∘ds = r,  with dτ = dκ = 0.
+
+    Right-hand sides r and directions are in the coordinates of `frame`, where the point itself is `origin`.
+    `advance` brings a step back to the problem's coordinates.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        point: Point,
+        residuals: Residuals,
+        mu: Array,
+        shift: Array | None = None,
+        refinements: int = 0,
+    ) -> None:
+        cone = model.cone
+        self.model, self.point, self.residuals, self.refinements = model, point, residuals, refinements
+        self.frame = cone.frame(point.x, point.s, cone.proximal(point.x, point.tau, mu))
+        self.origin = point._replace(x=self.frame.x, s=self.frame.s)
+        self.products = cone.product(cone.slack(self.frame.x), self.frame.s)
+        """p∘s."""
+        self.identity = cone.identity(self.products)
+        shift = jnp.full_like(mu, least_shift(mu.dtype)) if shift is None else shift
+        self.normal = NormalEquations(model.A, self.frame, shift, ROW_FLOOR * mu)
+        self.factorizations = self.normal.factor.attempts
+        self._framed = self._in_frame(residuals)
+
+    def aim(self, mu: Array) -> Tree:
+        """μe - p∘s: the right-hand side of a step towards the μ-centre."""
+        return lanes.subtract(lanes.scale(mu, self.identity), self.products)
+
+    def solve(self, eta: Array | float, products: Tree, tau_kappa: Array | float = 0.0) -> Point:
+        """The direction that removes the share η of the residuals and changes p∘s by `products`.
+
+        `tau_kappa` is the change of τκ, for the homogeneous system.
+        """
+        if not self.refinements:
+            return self._direction(lanes.scale(eta, self._framed), products, tau_kappa)
+        wanted = lanes.scale(eta, self.residuals)
+        target = REFINED * self.residuals.size()
+
+        def refine(carry: tuple[Array, Point, Residuals, Array, Array]) -> tuple:
+            count, direction, error, size, going = carry
+            first = count == 0
+            rest = lanes.keep(first, (products, tau_kappa * jnp.ones_like(size)))
+            trial = lanes.add(direction, self._direction(self._in_frame(error), *rest))
+            trial_error = lanes.add(wanted, self.model.residuals(self._restored(trial)))
+            trial_size = trial_error.size()
+            direction = lanes.select(going & (first | (trial_size < size)), trial, direction)
+            going &= (trial_size > target) & (trial_size < size / 2) & (count < self.refinements)
+            return count + 1, direction, trial_error, trial_size, going
+
+        size = jnp.full_like(target, jnp.inf)
+        start = (jnp.int32(0), lanes.zeros_like(self.origin), wanted, size, size > 0)
+        return lax.while_loop(lambda carry: carry[-1].any(), refine, start)[1]
+
+    def advance(self, step: Point) -> Point:
+        """The point plus a step."""
+        return lanes.add(self.point, self._restored(step))
+
+    def longest_steps(self, direction: Point) -> tuple[Array, Array]:
+        """The primal and dual step lengths at which p and s reach the boundary of the cone."""
+        cone, origin = self.model.cone, self.origin
+        primal = cone.longest_step(cone.slack(origin.x), cone.slack(direction.x))
+        return primal, cone.longest_step(origin.s, direction.s)
+
+    def _restored(self, direction: Point) -> Point:
+        return direction._replace(x=self.frame.primal(direction.x), s=self.frame.dual(direction.s))
+
+    def _in_frame(self, residuals: Residuals) -> Residuals:
+        dual, bound = residuals.local
+        return Residuals(residuals.rows, Local(self.frame.covector(dual), bound))
+
+    def _direction(self, rhs: Residuals, products: Tree, tau_kappa: Array | float) -> Point:
+        dv, dy, lifted = self.normal.solve(self.frame.condense(rhs.local, products), rhs.rows)
+        reduced = Local(lanes.subtract(rhs.local.dual, lifted), rhs.local.bound)
+        dx, ds = self.frame.expand(dv, reduced, products)
+        zero = jnp.zeros_like(self.point.tau)
+        return Point(dx, dy, ds, zero, zero)
+
+
+class HomogeneousSystem(NewtonSystem):
+    """The Newton system of the homogeneous model, in which τ and κ move too.
+
+    It serves the steps that cut the residuals and the total p·s + τκ by the same share: those with
+    e·products + tau_kappa = -η (p·s + τκ). Such steps are orthogonal, dp·ds + dτ dκ = 0, as in a feasible
+    method.
+
+    A direction is written d = d' + t·z, for the point z and t = dτ/τ. Then b and c, whose products with D
+    grow like 1/μ, drop out in favour of the residuals, and the equation of the gap becomes
+
+        r_b·dy' - r_c·dv' + t (p·s + τκ) = 0.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        point: Point,
+        residuals: Residuals,
+        mu: Array,
+        shift: Array | None = None,
+        refinements: int = 0,
+    ) -> None:
+        super().__init__(model, point, residuals, mu, shift, refinements)
+        column = super()._direction(self._framed, lanes.scale(-2.0, self.products), 0.0)
+        self._pivot = -1 / (model.complementarity(self.origin) + point.tau * point.kappa + self._pair(column))
+        self._column = lanes.add(column, self.origin._replace(kappa=-point.kappa))
+
+    def _pair(self, direction: Point) -> Array:
+        rows, (dual, bound) = self._framed
+        pair = lanes.dot(rows, direction.y) - lanes.dot(dual, self.model.cone.variables(direction.x))
+        return pair + lanes.partial_dot(bound, direction.s)
+
+    def _direction(self, rhs: Residuals, products: Tree, tau_kappa: Array | float) -> Point:
+        direction = super()._direction(rhs, products, tau_kappa)
+        direction = direction._replace(kappa=tau_kappa / self.point.tau)
+        return lanes.move(direction, self._pivot * self._pair(direction), self._column)

@@ -1,0 +1,65 @@
+"""Chooses the precision of a call from its data, without touching JAX's global settings."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fnipm_jax.lanes import Tree
+
+T = TypeVar("T")
+
+CUT_TO_FLOAT32 = (
+    "float64 data is being solved in float32, because JAX's 64-bit mode is off and the call is inside a "
+    'transform. To keep float64, start the program with jax.config.update("jax_enable_x64", True).'
+)
+
+
+def default_tol(dtype: Any) -> float:
+    """The tolerance that a precision supports."""
+    return 1e-8 if dtype == np.float64 else 1e-4
+
+
+def with_precision(
+    data: Tree, compute: Callable[[np.dtype], T], was_float64: bool = False, traced: bool = False
+) -> T:
+    """`compute(dtype)`, for the float type that `data` calls for.
+
+    Float arrays decide, and the widest wins. Where there are none, NumPy's integers and Python's numbers count
+    as float64. With 64-bit mode off, float64 data are solved in a scope that has it on, and the result comes
+    back as NumPy arrays, which JAX would otherwise cut at their first use. That is not possible inside a
+    transform, which `traced` announces if the data do not show it; there a warning says so.
+    """
+    leaves = jax.tree.leaves(data)
+    floats = [
+        leaf.dtype
+        for leaf in leaves
+        if hasattr(leaf, "dtype")
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        and not getattr(leaf, "weak_type", 0)
+    ]
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    if floats:
+        wide = any(dtype == np.float64 for dtype in floats)
+    else:
+        wide = x64 or not any(isinstance(leaf, jax.Array) for leaf in leaves)
+    if x64 or not (wide or was_float64):
+        return compute(np.dtype(np.float64 if wide else np.float32))
+    if traced or any(isinstance(leaf, jax.core.Tracer) for leaf in [*leaves, jnp.zeros(())]):
+        warnings.warn(CUT_TO_FLOAT32, UserWarning, stacklevel=4)
+        return compute(np.dtype(np.float32))
+    if not wide:
+        return compute(np.dtype(np.float32))
+    with jax.enable_x64(True):
+        return jax.tree.map(np.asarray, compute(np.dtype(np.float64)))
+
+
+def cast(tree: T, dtype: np.dtype) -> T:
+    """Every leaf as an array of one type."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype),
+        tree,
+    )

@@ -1,0 +1,201 @@
+"""What all problem classes share: being a pytree, checking shapes, and the way to the model and back."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fnipm_jax import lanes
+from fnipm_jax.driver.run import Outcome
+from fnipm_jax.lanes import Tree
+from fnipm_jax.newton.dense import Dense
+from fnipm_jax.newton.model import Guess, Model
+from fnipm_jax.newton.operators import Operator
+from fnipm_jax.newton.sparse import Sparse
+from fnipm_jax.solution import Certificate, Record, Residuals, Solution
+from fnipm_jax.sparse import SparseMatrix, as_sparse, is_sparse
+
+
+class Problem(abc.ABC):
+    """A problem in the user's terms.
+
+    `model`, `is_valid` and `guess` run on a tile, where each array ends in the lane axis. All other methods
+    see the arrays as the user gave them.
+    """
+
+    axes: ClassVar[dict[str, str]]
+    """The array fields, each with one letter an axis. Equal letters must have equal lengths."""
+    was_float64: bool = False
+    """Whether the data were float64 before a transform took them."""
+
+    def __post_init__(self) -> None:
+        for name, letters in self.axes.items():
+            object.__setattr__(self, name, as_array(name, getattr(self, name), sparse=len(letters) == 2))
+        # Placeholders, such as the in_axes of `jax.vmap`, have no shape to check.
+        if all(np.shape(getattr(self, name)) or not letters for name, letters in self.axes.items()):
+            self.sizes()
+
+    def sizes(self) -> dict[str, int]:
+        """The length of each axis. Leading batch axes are allowed; any other mismatch raises."""
+        seen: dict[str, tuple[int, str]] = {}
+        for name, letters in self.axes.items():
+            shape = np.shape(getattr(self, name))
+            if len(shape) < len(letters):
+                raise ValueError(f"{name} must have shape ({', '.join(letters)}), but its shape is {shape}")
+            for letter, length in zip(letters, shape[len(shape) - len(letters) :], strict=True):
+                first, source = seen.setdefault(letter, (length, f"{name} has shape {shape}"))
+                if length != first:
+                    raise ValueError(
+                        f"{name} must have shape ({', '.join(letters)}) with {letter} = {first}, "
+                        f"since {source}, but its shape is {shape}"
+                    )
+        return {letter: length for letter, (length, _) in seen.items()}
+
+    def batch_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The leading axes of each array field, beyond those of one problem."""
+        self.sizes()
+        shapes = {name: np.shape(getattr(self, name)) for name in self.axes}
+        return {name: shape[: len(shape) - len(self.axes[name])] for name, shape in shapes.items()}
+
+    def replace(self, **fields: Any) -> Self:
+        """A copy with some fields changed, unchecked."""
+        copy = object.__new__(type(self))
+        copy.__dict__.update(self.__dict__, **fields)
+        return copy
+
+    def check_values(self) -> None:  # noqa: B027
+        """Raise on a fault in values that are already known, where that is better than a status."""
+
+    @property
+    def polyhedral(self) -> bool:
+        """Whether this is a linear program."""
+        return True
+
+    def rank(self) -> int:
+        """A bound on the rank of the cone, the n of the iteration bounds."""
+        return self.sizes()["n"]
+
+    def solution_shapes(self) -> tuple[tuple[int, ...], ...]:
+        """The shapes of x, y and s."""
+        sizes = self.sizes()
+        return (sizes["n"],), (sizes["m"],), (sizes["n"],)
+
+    @abc.abstractmethod
+    def model(self) -> Model:
+        """The solver's form. It is linear in the data."""
+
+    def is_valid(self) -> Array:
+        """Whether the data can be solved for, (L,)."""
+        return lanes.finite(self)
+
+    def guess(self, model: Model, x: Array, y: Array, s: Array) -> Guess:
+        """An earlier solution in terms of the model."""
+        return Guess(x, y, s)
+
+    def present(self, v: Tree, y: Array, s: Tree) -> tuple[Array, Array, Array]:
+        """The user's (x, y, s), from the model's."""
+        return v, y, s
+
+    def report(self, outcome: Outcome) -> Any:
+        """The result of one problem."""
+        trace = None
+        if outcome.trace is not None:
+            trace = Record(outcome.trace)
+            trace["x"], trace["y"], trace["s"] = jax.vmap(self.present)(*trace.pop("iterate"))
+        return Solution(
+            *self.present(outcome.v, outcome.y, outcome.s),
+            objective=outcome.objective,
+            status=outcome.status,
+            iterations=outcome.iterations,
+            outer_iterations=outcome.outer,
+            residuals=Residuals(outcome.errors.primal, outcome.errors.dual),
+            gap=outcome.errors.gap,
+            certificate=Certificate(*self.present(*outcome.ray)[:2]),
+            trace=trace,
+        )
+
+
+def as_array(name: str, data: Any, sparse: bool = False) -> Any:
+    """Lists become arrays and sparse matrices a `SparseMatrix`; arrays and placeholders stay as they are."""
+    if is_sparse(data):
+        data = as_sparse(name, data) if sparse else data.todense()
+    elif isinstance(data, list | tuple | range | str) and any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)
+    ):
+        data = jnp.asarray(data)
+    elif isinstance(data, list | tuple | range | str) or (
+        hasattr(data, "__array__") and not isinstance(data, jax.Array)
+    ):
+        try:
+            data = np.asarray(data)
+            data = data if data.dtype.kind in "fiubc" else data.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if any(np.issubdtype(getattr(leaf, "dtype", float), np.complexfloating) for leaf in jax.tree.leaves(data)):
+        raise ValueError(f"{name} must be real, but it is complex")
+    return data
+
+
+def as_operator(matrix: Array | SparseMatrix) -> Operator:
+    """A tile's matrix, whose variables are vectors."""
+    if isinstance(matrix, SparseMatrix):
+        return Sparse(matrix.values, matrix.pattern, matrix.pattern.shape[1:])
+    return Dense.of(matrix)
+
+
+class _Origin:
+    """Carries `was_float64` through a transform without making it part of the pytree's structure."""
+
+    def __init__(self, was_float64: bool) -> None:
+        self.was_float64 = was_float64
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Origin)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __repr__(self) -> str:
+        return "_"
+
+
+P = TypeVar("P", bound=Problem)
+
+
+@dataclass_transform(frozen_default=True)
+def problem(cls: type[P]) -> type[P]:
+    """Make a problem class a frozen dataclass, and a pytree whose leaves are the fields in `axes`."""
+    cls = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    static = [field.name for field in dataclasses.fields(cls) if field.name not in cls.axes]  # type: ignore[arg-type]
+
+    def flatten(self: P) -> tuple[list, tuple]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in cls.axes]
+        leaves = jax.tree.leaves([child for _, child in children])
+        wide = any(getattr(leaf, "dtype", None) == np.float64 for leaf in leaves) or (
+            self.was_float64 and any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        )
+        return children, (_Origin(wide), *(getattr(self, name) for name in static))
+
+    def unflatten(rest: tuple, children: Any) -> P:
+        self = object.__new__(cls)
+        self.__dict__.update(zip([*cls.axes, *static], [*children, *rest[1:]], strict=True))
+        self.__dict__["was_float64"] = rest[0].was_float64
+        return self
+
+    def describe(self: P) -> str:
+        shapes = (f"{name}: {getattr(getattr(self, name), 'shape', getattr(self, name))}" for name in cls.axes)
+        return f"{cls.__name__}({', '.join(shapes)})"
+
+    cls.__repr__ = describe  # type: ignore[assignment, method-assign]
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def entries(tree: Tree) -> int:
+    """How many numbers a pytree holds."""
+    return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))

@@ -1,0 +1,249 @@
+"""Semidefinite programs, and programs over a product of cones."""
+
+import dataclasses
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fnipm_jax import lanes
+from fnipm_jax.cones.base import Cone
+from fnipm_jax.cones.box import Box
+from fnipm_jax.cones.orthant import Orthant
+from fnipm_jax.cones.product import Product
+from fnipm_jax.cones.second_order import SecondOrderCones
+from fnipm_jax.cones.semidefinite import SemidefiniteCones
+from fnipm_jax.driver.run import Outcome
+from fnipm_jax.lanes import Tree
+from fnipm_jax.newton.dense import Dense
+from fnipm_jax.newton.indexing import take
+from fnipm_jax.newton.model import Guess, Model
+from fnipm_jax.newton.operators import Blocks, Operator
+from fnipm_jax.newton.sparse import Sparse
+from fnipm_jax.problems.base import Problem, problem
+from fnipm_jax.problems.blocks import PSD, Block, Group, NonNegative, groups_of, mirror_of
+from fnipm_jax.solution import Residuals, Solution
+from fnipm_jax.sparse import Pattern, SparseMatrix
+from fnipm_jax.status import Status
+
+
+def _asymmetry(entries: Any, mirrored: Any, axis: Any) -> Any:
+    """Whether entries differ from their mirror images by more than single-precision rounding would explain."""
+    size = abs(entries).max(axis=axis, initial=0, keepdims=True)
+    return (abs(entries - mirrored) > 1e-5 * size).any(axis=axis)
+
+
+def _known(data: Any) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data))
+
+
+def _refuse_asymmetry(name: str, asymmetric: np.ndarray) -> None:
+    if asymmetric.any():
+        which = f"[{np.flatnonzero(asymmetric)[0]}]" if asymmetric.ndim else ""
+        raise ValueError(f"{name}{which} is not symmetric: give each matrix in full, with both triangles")
+
+
+@problem
+class SDP(Problem):
+    """min ⟨C, X⟩ subject to ⟨Aᵢ, X⟩ = bᵢ, X ⪰ 0; its dual is max b·y subject to Σ yᵢAᵢ + S = C, S ⪰ 0.
+
+    A pytree. The solution's x and s are the matrices X and S, (n, n).
+
+    Attributes:
+        A: (m, n, n), full symmetric matrices.
+        b: (m,).
+        C: (n, n), symmetric.
+    """
+
+    A: Any
+    b: Any
+    C: Any
+
+    axes = {"A": "mnn", "b": "m", "C": "nn"}
+
+    @property
+    def polyhedral(self) -> bool:
+        return False
+
+    def solution_shapes(self) -> tuple[tuple[int, ...], ...]:
+        sizes = self.sizes()
+        return (sizes["n"],) * 2, (sizes["m"],), (sizes["n"],) * 2
+
+    def check_values(self) -> None:
+        for name, batch in self.batch_shapes().items():
+            if name != "b" and not batch and _known(getattr(self, name)):
+                matrices = np.asarray(getattr(self, name), float)
+                _refuse_asymmetry(name, _asymmetry(matrices, matrices.mT, (-2, -1)))
+
+    def is_valid(self) -> Array:
+        asymmetric = _asymmetry(self.A, self.A.swapaxes(1, 2), (1, 2)).any(0)
+        return lanes.finite(self) & ~asymmetric & ~_asymmetry(self.C, self.C.swapaxes(0, 1), (0, 1))
+
+    def model(self) -> Model:
+        A, C = (self.A + self.A.swapaxes(1, 2)) / 2, (self.C + self.C.swapaxes(0, 1)) / 2
+        return Model(Dense.of(A[:, None]), self.b, C[None], SemidefiniteCones())
+
+    def guess(self, model: Model, x: Array, y: Array, s: Array) -> Guess:
+        return Guess(x[None], y, s[None])
+
+    def present(self, v: Array, y: Array, s: Array) -> tuple[Array, Array, Array]:
+        return v[0], y, s[0]
+
+
+@problem
+class ConeProgram(Problem):
+    """min c·x subject to Ax = b, with x in a product of cones. A pytree.
+
+    The dual is max b·y subject to Aᵀy + s = c, with s in the same cones, and zero on the free variables.
+
+    Attributes:
+        A: (m, n), dense or sparse.
+        b: (m,).
+        c: (n,).
+        cones: the blocks of x in order: `Free`, `NonNegative`, `SecondOrder` and `PSD`. A `PSD(p)` block takes
+            p² entries, the full matrix row by row, and must be symmetric in c and in each row of A.
+    """
+
+    A: Any
+    b: Any
+    c: Any
+    cones: tuple[Block, ...]
+
+    axes = {"A": "mn", "b": "m", "c": "n"}
+
+    def __post_init__(self) -> None:
+        cones = tuple(self.cones) if isinstance(self.cones, list | tuple) else (self.cones,)
+        if not all(isinstance(block, Block) for block in cones):
+            raise ValueError(f"cones must hold Free, NonNegative, SecondOrder or PSD blocks, not {cones!r}")
+        object.__setattr__(self, "cones", cones)
+        super().__post_init__()
+
+    def sizes(self) -> dict[str, int]:
+        sizes, covered = super().sizes(), sum(block.entries for block in self.cones)
+        if covered != sizes["n"]:
+            raise ValueError(f"cones cover {covered} variables, but c has {sizes['n']}")
+        return sizes
+
+    @property
+    def polyhedral(self) -> bool:
+        return all(group.kind is NonNegative for group in groups_of(self.cones))
+
+    def rank(self) -> int:
+        return sum(block.size for block in self.cones)
+
+    def split(self, vector: Any) -> list[Any]:
+        """A vector (..., n), such as a solution's x or s, as one array a block; PSD blocks are (..., p, p)."""
+        ends = np.cumsum([block.entries for block in self.cones])
+        return [
+            vector[..., end - block.entries : end].reshape(*vector.shape[:-1], *block.shape)
+            for block, end in zip(self.cones, ends, strict=True)
+        ]
+
+    def _mirrored(self, data: Any, gather: Any) -> tuple[Any, Any]:
+        """The entries of A or c, with the variables on the first axis, and their mirror images."""
+        mirror = mirror_of(self.cones)
+        if not isinstance(data, SparseMatrix):
+            return data, gather(data, mirror)
+        rows, columns, n = data.pattern.rows.astype(np.int64), data.pattern.columns, len(mirror)
+        keys, wanted = rows * n + columns, rows * n + mirror[columns]
+        order = np.argsort(keys)
+        partner = order[np.minimum(np.searchsorted(keys, wanted, sorter=order), len(keys) - 1)]
+        stored = (keys[partner] == wanted).reshape(-1, *[1] * (data.values.ndim - 1))
+        return data.values, gather(data.values, partner) * stored
+
+    def check_values(self) -> None:
+        for name, batch in self.batch_shapes().items():
+            data = getattr(self, name)
+            if name != "b" and not batch and _known(data) and self._has_matrices:
+                data = jax.tree.map(lambda leaf: np.asarray(leaf, float).T, data)
+                _refuse_asymmetry(name, _asymmetry(*self._mirrored(data, operator.getitem), 0))
+
+    @property
+    def _has_matrices(self) -> bool:
+        return any(group.kind is PSD for group in groups_of(self.cones))
+
+    def _by_variable(self) -> Any:
+        return self.A if isinstance(self.A, SparseMatrix) else self.A.swapaxes(0, 1)
+
+    def is_valid(self) -> Array:
+        valid = lanes.finite(self)
+        for data in (self._by_variable(), self.c) if self._has_matrices else ():
+            asymmetric = _asymmetry(*self._mirrored(data, take), 0)
+            valid &= ~asymmetric.any(tuple(range(asymmetric.ndim - 1)))
+        return valid
+
+    def model(self) -> Model:
+        A, c = self._by_variable(), self.c
+        if self._has_matrices:
+            A, c = (lanes.summed(self._mirrored(data, take)) / 2 for data in (A, c))
+        elif isinstance(A, SparseMatrix):
+            A = A.values
+        groups = groups_of(self.cones)
+        operators = tuple(self._operator(A, group) for group in groups)
+        cone = Product(tuple(_cone(group, c.dtype) for group in groups))
+        return Model(Blocks(operators), self.b, self._grouped(c), cone)
+
+    def _operator(self, entries: Array, group: Group) -> Operator:
+        if not isinstance(self.A, SparseMatrix):
+            return Dense.of(jnp.moveaxis(take(entries, group.indices), -2, 0))
+        pattern = self.A.pattern
+        place = np.full(pattern.shape[1], -1)
+        place[group.indices.ravel()] = np.arange(group.indices.size)
+        own = np.flatnonzero(place[pattern.columns] >= 0)
+        part = Pattern(pattern.rows[own], place[pattern.columns[own]], (pattern.shape[0], group.indices.size))
+        return Sparse(take(entries, own), part, group.indices.shape)
+
+    def _grouped(self, vector: Array) -> Tree:
+        return tuple(take(vector, group.indices) for group in groups_of(self.cones))
+
+    def guess(self, model: Model, x: Array, y: Array, s: Array) -> Guess:
+        return Guess(self._grouped(x), y, self._grouped(s))
+
+    def present(self, v: Tree, y: Array, s: Tree) -> tuple[Array, Array, Array]:
+        groups = groups_of(self.cones)
+        order = np.argsort(np.concatenate([group.indices.ravel() for group in groups]))
+        s = [part[0] if group.free.any() else part for part, group in zip(s, groups, strict=True)]
+        x, s = (take(jnp.concatenate([part.ravel() for part in parts]), order) for parts in (v, s))
+        return x, y, s
+
+
+def _cone(group: Group, dtype: Any) -> Cone:
+    if group.kind is not NonNegative:
+        return SemidefiniteCones() if group.kind is PSD else SecondOrderCones()
+    if not group.free.any():
+        return Orthant()
+    lower = jnp.asarray(np.where(group.free, -np.inf, 0)[:, None], dtype)
+    return Box.between(lower, jnp.full_like(lower, jnp.inf))
+
+
+@problem
+class DualForm(ConeProgram):
+    """A cone program that is reported from its dual side: min -b·x subject to s = c - Aᵀx in the cones.
+
+    The solution's x (m,) and s (n,) are that problem's variables and slacks, and y (n,) is their multiplier.
+    """
+
+    def guess(self, model: Model, x: Array, y: Array, s: Array) -> Guess:
+        return super().guess(model, y, x, s)
+
+    def solution_shapes(self) -> tuple[tuple[int, ...], ...]:
+        x, y, s = super().solution_shapes()
+        return y, x, s
+
+    def present(self, v: Tree, y: Array, s: Tree) -> tuple[Array, Array, Array]:
+        multiplier, x, slack = super().present(v, y, s)
+        return x, multiplier, slack
+
+    def report(self, outcome: Outcome) -> Solution:
+        solution = super().report(outcome)
+        status = outcome.status
+        swapped = (status == Status.PRIMAL_INFEASIBLE) | (status == Status.DUAL_INFEASIBLE)
+        return dataclasses.replace(
+            solution,
+            objective=-outcome.objective,
+            status=jnp.where(swapped, Status.PRIMAL_INFEASIBLE + Status.DUAL_INFEASIBLE - status, status),
+            residuals=Residuals(*reversed(solution.residuals)),
+        )

@@ -1,0 +1,132 @@
+"""Linear programs."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fnipm_jax import lanes
+from fnipm_jax.cones.box import Box
+from fnipm_jax.cones.orthant import Orthant
+from fnipm_jax.driver.run import Outcome
+from fnipm_jax.lanes import Tree
+from fnipm_jax.newton.model import Guess, Model
+from fnipm_jax.newton.operators import Operator, WithSlacks
+from fnipm_jax.problems.base import Problem, as_operator, problem
+from fnipm_jax.solution import Solution
+
+
+@problem
+class LP(Problem):
+    """min c·x subject to Ax = b, x ≥ 0; its dual is max b·y subject to Aᵀy + s = c, s ≥ 0. A pytree.
+
+    Attributes:
+        A: (m, n), dense, or sparse from SciPy or JAX. Its rows need not be independent.
+        b: (m,).
+        c: (n,).
+    """
+
+    A: Any
+    b: Any
+    c: Any
+
+    axes = {"A": "mn", "b": "m", "c": "n"}
+
+    def model(self) -> Model:
+        return Model(as_operator(self.A), self.b, self.c, Orthant())
+
+
+@problem
+class GeneralLP(Problem):
+    """Optimise c·x + offset subject to row_lower ≤ Ax ≤ row_upper and lower ≤ x ≤ upper. A pytree.
+
+    Any bound may be infinite, and equal bounds make an equality. In the solution, y is the rate at which the
+    objective changes with each row's active bound, and s = c - Aᵀy holds the reduced costs.
+
+    Attributes:
+        A: (m, n), dense or sparse.
+        c: (n,).
+        row_lower, row_upper: (m,).
+        lower, upper: (n,).
+        offset: ().
+        maximize: the sense of the objective.
+        row_names, column_names: m and n strings, or empty.
+        name: the model's name.
+    """
+
+    A: Any
+    c: Any
+    row_lower: Any
+    row_upper: Any
+    lower: Any
+    upper: Any
+    offset: Any = 0.0
+    maximize: bool = False
+    row_names: tuple[str, ...] = ()
+    column_names: tuple[str, ...] = ()
+    name: str = ""
+
+    axes = {"A": "mn", "c": "n", "row_lower": "m", "row_upper": "m", "lower": "n", "upper": "n", "offset": ""}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for field, bounds in (("row_names", self.row_lower), ("column_names", self.c)):
+            names = tuple(getattr(self, field))
+            object.__setattr__(self, field, names)
+            if names and np.shape(bounds) and len(names) != np.shape(bounds)[-1]:
+                raise ValueError(f"{field} must have {np.shape(bounds)[-1]} entries, not {len(names)}")
+
+    @property
+    def _sign(self) -> int:
+        return -1 if self.maximize else 1
+
+    def rank(self) -> int:
+        return 2 * sum(self.sizes().values())
+
+    def model(self) -> Model:
+        rows, b = (self.row_lower, self.row_upper), jnp.zeros_like(self.row_lower)
+        return bounded_model(as_operator(self.A), b, self._sign * self.c, (self.lower, self.upper), rows)
+
+    def is_valid(self) -> Array:
+        bounds = (self.row_lower, self.row_upper, self.lower, self.upper)
+        return lanes.finite((self.A, self.c, self.offset, [jnp.sign(bound) for bound in bounds]))
+
+    def guess(self, model: Model, x: Array, y: Array, s: Array) -> Guess:
+        return bounded_guess(model, x, self._sign * y, self._sign * s)
+
+    def present(self, v: Array, y: Array, s: Tree) -> tuple[Array, Array, Array]:
+        n = len(self.c)
+        return v[:n], self._sign * y, self._sign * (s[0, :n] - s[1, :n])
+
+    def report(self, outcome: Outcome) -> Solution:
+        solution = super().report(outcome)
+        # A proof of infeasibility does not depend on the sense. The offset moves a finite objective only.
+        return dataclasses.replace(
+            solution,
+            objective=self._sign * outcome.objective
+            + jnp.where(jnp.isfinite(outcome.objective), self.offset, 0),
+            certificate=solution.certificate._replace(y=outcome.ray[1]),
+        )
+
+
+def bounded_model(
+    A: Operator, b: Array, c: Array, bounds: tuple[Array, Array], rows: tuple[Array, Array]
+) -> Model:
+    """The model in which each of the first rows is  A x - r = b, for a variable r within the bounds `rows`."""
+    count = len(rows[0])
+    lower, upper = (
+        jnp.concatenate(lanes.widen(pair, lanes.width(pair))) for pair in zip(bounds, rows, strict=True)
+    )
+    operator = WithSlacks(A, jnp.full((count, 1), -1, c.dtype))
+    return Model(operator, b, jnp.pad(c, ((0, count), (0, 0))), Box.between(lower, upper, count))
+
+
+def bounded_guess(model: Model, x: Array, y: Array, s: Array) -> Guess:
+    """The guess for a `bounded_model`, with each row's activity and multiplier added."""
+    assert isinstance(model.A, WithSlacks) and isinstance(model.cone, Box)
+    count = len(model.A.slopes)
+    v, reduced = jnp.concatenate([x, model.A.matrix.apply(x)[:count]]), jnp.concatenate([s, y[:count]])
+    fixed = model.cone.fixed()
+    return Guess(jnp.where(fixed, 0, v), y, jnp.where(fixed, 0, reduced))

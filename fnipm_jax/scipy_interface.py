@@ -1,0 +1,250 @@
+"""SciPy's interface to linear programming."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fnipm_jax import lanes
+from fnipm_jax.api import solve
+from fnipm_jax.driver.run import Outcome
+from fnipm_jax.methods.adaptive import Adaptive
+from fnipm_jax.methods.base import Method
+from fnipm_jax.newton.model import Guess, Model
+from fnipm_jax.problems.base import Problem, as_array, as_operator, problem
+from fnipm_jax.problems.linear import bounded_guess, bounded_model
+from fnipm_jax.solution import Certificate, Record
+from fnipm_jax.sparse import stack_rows
+from fnipm_jax.status import Status
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class LinprogResult:
+    """SciPy's fields as arrays; a pytree. Read them as `result.x` or `result["x"]`.
+
+    Attributes:
+        x: (n,); zero, where SciPy has None, if there is no solution.
+        fun: (); +inf if infeasible, -inf if unbounded.
+        status: (), a `Status`: 0 optimal, 1 iteration limit, 2 infeasible, 3 unbounded, 4 and up no answer.
+        success: (), whether the status is 0.
+        nit: (), the number of factorizations.
+        slack: b_ub - A_ub x.
+        con: b_eq - A_eq x.
+        ineqlin, eqlin, lower, upper: each has a `residual`, and `marginals`, the derivatives of `fun` with
+            respect to b_ub, b_eq and the bounds.
+        certificate: for status 2, `y` has a multiplier for each row of A_ub and then of A_eq; for status 3,
+            `x` is a ray.
+    """
+
+    x: Array
+    fun: Array
+    status: Array
+    success: Array
+    nit: Array
+    slack: Array
+    con: Array
+    ineqlin: Record
+    eqlin: Record
+    lower: Record
+    upper: Record
+    certificate: Certificate
+
+    def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str) or not hasattr(self, name):
+            raise KeyError(name)
+        return getattr(self, name)
+
+    @property
+    def message(self) -> str:
+        """The status of one problem in words."""
+        return Status(int(self.status)).message
+
+
+@problem
+class _SciPyForm(Problem):
+    c: Any
+    A_ub: Any
+    b_ub: Any
+    A_eq: Any
+    b_eq: Any
+    lower: Any
+    upper: Any
+
+    axes = {"c": "n", "A_ub": "kn", "b_ub": "k", "A_eq": "mn", "b_eq": "m", "lower": "n", "upper": "n"}
+
+    def rank(self) -> int:
+        sizes = self.sizes()
+        return 2 * sizes["n"] + sizes["k"]
+
+    def solution_shapes(self) -> tuple[tuple[int, ...], ...]:
+        sizes = self.sizes()
+        return (sizes["n"],), (sizes["k"] + sizes["m"],), (sizes["n"],)
+
+    def model(self) -> Model:
+        A, b = (
+            as_operator(stack_rows(self.A_ub, self.A_eq)),
+            jnp.pad(self.b_eq, ((len(self.b_ub), 0), (0, 0))),
+        )
+        rows = (jnp.full_like(self.b_ub, -jnp.inf), self.b_ub)
+        return bounded_model(A, b, self.c, (self.lower, self.upper), rows)
+
+    def is_valid(self) -> Array:
+        bounds = [jnp.sign(bound) for bound in (self.b_ub, self.lower, self.upper)]
+        return lanes.finite((self.c, self.A_ub, self.A_eq, self.b_eq, bounds))
+
+    def guess(self, model: Model, x: Array, y: Array, s: Array) -> Guess:
+        return bounded_guess(model, x, y, s)
+
+    def report(self, outcome: Outcome) -> LinprogResult:
+        n, k = len(self.c), len(self.b_ub)
+        x, has_point = outcome.v[:n], jnp.isfinite(outcome.objective)
+
+        def residual(difference: Array) -> Array:
+            return jnp.where(has_point, difference, 0)
+
+        def times_x(matrix: Any) -> Array:
+            matrix = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), matrix)
+            return as_operator(lanes.one_lane(matrix)).apply(x[:, None])[:, 0]
+
+        slack, con = residual(self.b_ub - times_x(self.A_ub)), residual(self.b_eq - times_x(self.A_eq))
+        return LinprogResult(
+            x=x,
+            fun=outcome.objective,
+            status=outcome.status,
+            success=outcome.status == Status.OPTIMAL,
+            nit=outcome.iterations,
+            slack=slack,
+            con=con,
+            ineqlin=Record(residual=slack, marginals=-outcome.s[1, n:]),
+            eqlin=Record(residual=con, marginals=outcome.y[k:]),
+            lower=Record(residual=residual(x - self.lower), marginals=outcome.s[0, :n]),
+            upper=Record(residual=residual(self.upper - x), marginals=-outcome.s[1, :n]),
+            certificate=Certificate(outcome.ray[0][:n], outcome.ray[1]),
+        )
+
+
+def linprog(
+    c: Any,
+    A_ub: Any = None,
+    b_ub: Any = None,
+    A_eq: Any = None,
+    b_eq: Any = None,
+    bounds: Any = (0, None),
+    *,
+    method: Method = Adaptive(),  # noqa: B008
+    tol: Any = None,
+    max_iter: Any = None,
+    smoothing: Any = 0.0,
+    start: LinprogResult | None = None,
+) -> LinprogResult:
+    """min c·x subject to A_ub x ≤ b_ub, A_eq x = b_eq and bounds, as in `scipy.optimize.linprog`.
+
+    Every array may be traced. For a batch use `jax.vmap`, which takes the same tiled path as `solve_batch`.
+
+    Args:
+        c: (n,).
+        A_ub, b_ub: (k, n), dense or sparse, and (k,). An entry of b_ub may be +inf.
+        A_eq, b_eq: (m, n), dense or sparse, and (m,).
+        bounds: one (lower, upper) pair, or n of them, or a `scipy.optimize.Bounds`. None or an infinity means
+            no bound. So does NaN in a list or NumPy array, as in SciPy; in a JAX array it is INVALID_INPUT.
+        method, tol, max_iter, smoothing: as for `solve`.
+        start: an earlier result for a problem of the same shape, to start near.
+    """
+    c = _vector("c", c)
+    if c.shape[0] == 0:
+        raise ValueError("c must have at least one entry")
+    rows = (*_constraints("ub", A_ub, b_ub, len(c)), *_constraints("eq", A_eq, b_eq, len(c)))
+    lower, upper = _bounds(bounds, len(c))
+    # Bounds written as Python numbers take the precision of the other data.
+    floats = [leaf.dtype for leaf in jax.tree.leaves((c, rows)) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    if floats and not any(
+        hasattr(leaf, "dtype") and leaf.dtype == np.float64 for leaf in jax.tree.leaves(bounds)
+    ):
+        lower, upper = (
+            side.astype(jnp.result_type(*floats) if isinstance(side, jax.Array) else max(floats))
+            for side in (lower, upper)
+        )
+    guess = None
+    if start is not None:
+        join = jnp.concatenate if isinstance(start.x, jax.Array) else np.concatenate
+        y = join([start.ineqlin.marginals, start.eqlin.marginals])
+        guess = (start.x, y, start.lower.marginals + start.upper.marginals)
+    result: Any = solve(_SciPyForm(c, *rows, lower, upper), method, tol, max_iter, smoothing, start=guess)
+    return result
+
+
+def _array(name: str, data: Any, sparse: bool = False) -> Any:
+    data = as_array(name, data, sparse)
+    return data if hasattr(data, "shape") else as_array(name, [data])
+
+
+def _vector(name: str, data: Any) -> Any:
+    vector = _array(name, data)
+    if sum(length != 1 for length in vector.shape) > 1 and vector.size:
+        raise ValueError(f"{name} must be a vector, but its shape is {vector.shape}; for a batch use jax.vmap")
+    return vector.reshape(vector.size)
+
+
+def _constraints(kind: str, matrix: Any, rhs: Any, n: int) -> tuple[Any, Any]:
+    names = f"A_{kind}", f"b_{kind}"
+    matrix = None if matrix is None else _array(names[0], matrix, sparse=True)
+    rhs = None if rhs is None else _vector(names[1], rhs)
+    if all(part is None or 0 in part.shape for part in (matrix, rhs)):
+        return np.zeros((0, n), bool), np.zeros(0, bool)
+    if matrix is None or rhs is None:
+        given, missing = names if rhs is None else reversed(names)
+        raise ValueError(f"{given} was given without {missing}")
+    if len(matrix.shape) != 2:
+        raise ValueError(f"{names[0]} must have two axes, but its shape is {matrix.shape}")
+    return matrix, rhs
+
+
+def _bounds(bounds: Any, n: int) -> tuple[Any, Any]:
+    """The lower and upper bounds, each (n,)."""
+    if bounds is None or (
+        not isinstance(bounds, jax.Array) and np.size(bounds, None) == 0
+        if isinstance(bounds, np.ndarray)
+        else False
+    ):
+        bounds = (0, None)
+    if isinstance(bounds, list | tuple) and bounds in ([], (), [[]]):
+        bounds = (0, None)
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        bounds = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), -1)
+    try:
+        table = _bounds_table(bounds)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"bounds must be one (lower, upper) pair or {n} of them: {error}") from None
+    if table.shape in ((2,), (1, 2), (2, 1)) and table.shape != (n, 2):
+        table = table.reshape(1, 2).repeat(n, 0)
+    if table.shape != (n, 2):
+        raise ValueError(
+            f"bounds must be one (lower, upper) pair or {n} of them, but its shape is {table.shape}"
+        )
+    return table[:, 0], table[:, 1]
+
+
+def _bounds_table(bounds: Any) -> Any:
+    if isinstance(bounds, jax.Array):
+        return bounds
+    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(bounds)):
+        table = np.array(bounds, float)
+        sides = np.array([-np.inf, np.inf]).reshape((2, 1) if table.shape == (2, 1) else (2,))
+        return (
+            np.where(np.isnan(table), sides, table)
+            if table.shape[-1:] == (2,) or table.shape == (2, 1)
+            else table
+        )
+
+    def pair(sides: Any) -> Any:
+        lower, upper = sides
+        return [-np.inf if lower is None else lower, np.inf if upper is None else upper]
+
+    single = len(bounds) == 2 and all(
+        side is None or not isinstance(side, list | tuple) and np.ndim(side) == 0 for side in bounds
+    )
+    return jnp.asarray(pair(bounds) if single else [pair(sides) for sides in bounds])

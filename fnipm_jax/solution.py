@@ -1,0 +1,103 @@
+"""What a solve returns."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from fnipm_jax.status import Status
+
+
+class Record(dict[str, Any]):
+    """A dictionary whose entries are attributes too, and a pytree."""
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(f"no field {name!r}; there are {', '.join(self)}") from None
+
+
+jax.tree_util.register_pytree_with_keys(
+    Record,
+    lambda record: (
+        [(jax.tree_util.DictKey(key), record[key]) for key in sorted(record)],
+        tuple(sorted(record)),
+    ),
+    lambda keys, values: Record(zip(keys, values, strict=True)),
+)
+
+
+class Residuals(NamedTuple):
+    """The largest residual of any constraint, relative to the size of that constraint's own terms."""
+
+    primal: Array
+    dual: Array
+
+
+class Certificate(NamedTuple):
+    """Farkas rays, zero unless the status calls for one.
+
+    For `LP`: PRIMAL_INFEASIBLE has Aᵀy ≤ 0 with b·y = 1, and DUAL_INFEASIBLE has Ax = 0, x ≥ 0 with c·x = -1.
+    """
+
+    x: Array
+    y: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The result of a solve; a pytree. In a batch every field gains a leading axis.
+
+    Attributes:
+        x: the variables, in the shape of c.
+        y: the multipliers of the constraints, (m,).
+        s: the dual slacks, or reduced costs, in the shape of c.
+        objective: (); +inf if a minimisation is infeasible, -inf if unbounded, NaN for invalid input. In
+            these three cases x, y and s are zero.
+        status: () integer, a `Status`.
+        iterations: (), the number of factorizations.
+        outer_iterations: (), the number of times that μ was lowered.
+        residuals: the relative `primal` and `dual` residuals, each ().
+        gap: (), the relative duality gap.
+        certificate: the rays `x` and `y`.
+        trace: None, or with `trace=True` one array a quantity, with a row for each outer iteration and NaN
+            in the unused rows. Read them as `trace.mu` or `trace["mu"]`.
+    """
+
+    x: Array
+    y: Array
+    s: Array
+    objective: Array
+    status: Array
+    iterations: Array
+    outer_iterations: Array
+    residuals: Residuals
+    gap: Array
+    certificate: Certificate
+    trace: Record | None
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, np.ndarray | jax.Array) or isinstance(self.status, jax.core.Tracer):
+            return f"Solution(status={self.status!r}, ...)"
+        status, iterations = np.asarray(self.status), np.asarray(self.iterations)
+        if status.ndim == 0:
+            return (
+                f"Solution({Status(int(status)).name}, objective={self.objective:.9g}, "
+                f"iterations={iterations}, residuals={self.residuals.primal:.1e}/{self.residuals.dual:.1e}, "
+                f"gap={self.gap:.1e})"
+            )
+        parts = [f"batch of {'x'.join(map(str, status.shape))}"]
+        parts += [f"{count} {name.upper()}" for name, count in count_statuses(status).items()]
+        if status.size:
+            parts.append(f"iterations mean {iterations.mean():.1f}, max {iterations.max()}")
+        return f"Solution({', '.join(parts)})"
+
+
+def count_statuses(status: Any) -> dict[str, int]:
+    """How often each status occurs, by lower-case name."""
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    return {Status(int(code)).name.lower(): int(count) for code, count in zip(codes, counts, strict=True)}

@@ -1,0 +1,105 @@
+"""A sparse matrix whose pattern is static and whose values may be traced or batched."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCOO, BCSR
+
+from fnipm_jax import lanes
+
+
+class Pattern:
+    """The positions of a matrix's non-zeros. Equal patterns compare equal, so they share a compilation."""
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> None:
+        self.rows = np.ascontiguousarray(rows, np.int32)
+        self.columns = np.ascontiguousarray(columns, np.int32)
+        self.shape = (int(shape[0]), int(shape[1]))
+        self._key = (self.shape, hashlib.sha256(self.rows.tobytes() + self.columns.tobytes()).digest())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __repr__(self) -> str:
+        return f"Pattern({self.shape[0]}x{self.shape[1]}, {self.rows.size} non-zeros)"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class SparseMatrix:
+    """`values` (..., nnz) at the distinct positions of `pattern`. Leading axes are batch axes."""
+
+    values: Any
+    pattern: Pattern = dataclasses.field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(..., m, n)."""
+        return (*self.values.shape[:-1], *self.pattern.shape)
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """A copy as a SciPy array (m, n)."""
+        positions = (self.pattern.rows, self.pattern.columns)
+        return scipy.sparse.csr_array((np.asarray(self.values), positions), shape=self.pattern.shape)
+
+
+def is_sparse(matrix: Any) -> bool:
+    """Whether this is one of the sparse types that `as_sparse` takes."""
+    return isinstance(matrix, SparseMatrix | BCOO | BCSR) or scipy.sparse.issparse(matrix)
+
+
+def as_sparse(name: str, matrix: Any) -> SparseMatrix:
+    """A SciPy or JAX sparse matrix as a `SparseMatrix`, with repeated entries summed."""
+    if isinstance(matrix, SparseMatrix):
+        return matrix
+    if len(matrix.shape) != 2:
+        raise ValueError(f"{name} must have two axes if it is sparse, but its shape is {matrix.shape}")
+    if isinstance(matrix, BCOO | BCSR):
+        return _from_jax(name, matrix.to_bcoo() if isinstance(matrix, BCSR) else matrix)
+    entries = scipy.sparse.coo_array(matrix, copy=True)
+    entries.sum_duplicates()
+    return SparseMatrix(entries.data, Pattern(entries.row, entries.col, entries.shape))
+
+
+def _from_jax(name: str, matrix: BCOO) -> SparseMatrix:
+    if isinstance(matrix.indices, jax.core.Tracer) or matrix.n_sparse != 2:
+        raise ValueError(
+            f"{name} needs a fixed pattern with two sparse axes: "
+            "build the problem outside the transform, or trace the values alone"
+        )
+    m, n = matrix.shape
+    rows, columns = np.asarray(matrix.indices, np.int64).T
+    stored = np.flatnonzero((rows < m) & (columns < n))  # BCOO pads with out-of-range indices
+    positions, slot = np.unique(rows[stored] * n + columns[stored], return_inverse=True)
+    values = jax.ops.segment_sum(matrix.data[stored], slot, positions.size)
+    return SparseMatrix(values, Pattern(positions // n, positions % n, (m, n)))
+
+
+def stack_rows(top: Any, bottom: Any) -> Any:
+    """One tile's matrices (rows, n, L), one above the other; sparse if either is."""
+    count = lanes.width((top, bottom))
+    if not (isinstance(top, SparseMatrix) or isinstance(bottom, SparseMatrix)):
+        return jnp.concatenate(lanes.widen((top, bottom), count))
+    top, bottom = lanes.widen((_stored(top), _stored(bottom)), count)
+    (rows, n), more = top.pattern.shape, bottom.pattern.shape[0]
+    pattern = Pattern(
+        np.concatenate([top.pattern.rows, bottom.pattern.rows + rows]),
+        np.concatenate([top.pattern.columns, bottom.pattern.columns]),
+        (rows + more, n),
+    )
+    return SparseMatrix(jnp.concatenate([top.values, bottom.values]), pattern)
+
+
+def _stored(matrix: Any) -> SparseMatrix:
+    if isinstance(matrix, SparseMatrix):
+        return matrix
+    m, n, count = matrix.shape
+    return SparseMatrix(matrix.reshape(m * n, count), Pattern(*np.indices((m, n)).reshape(2, m * n), (m, n)))
