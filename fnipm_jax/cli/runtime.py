@@ -1,0 +1,165 @@
+"""Where a command runs: the device, the group of processes and the compilation cache."""
+
+import argparse
+import contextlib
+import dataclasses
+import os
+import re
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.experimental.compilation_cache import compilation_cache
+
+
+@dataclasses.dataclass(frozen=True)
+class Runtime:
+    """This process's place in a run.
+
+    Attributes:
+        process_index: from 0 to `process_count` - 1. Process 0 prints the report.
+        process_count: how many processes share the work.
+        device: the default device of this process.
+    """
+
+    process_index: int
+    process_count: int
+    device: Any
+
+    def barrier(self, name: str) -> None:
+        """Wait until every process has called this with the same name."""
+        if self.process_count > 1:
+            multihost_utils.sync_global_devices(name)
+
+    def gather(self, tree: Any) -> list[Any]:
+        """Every process's `tree` of NumPy arrays, in process order. All must give the same shapes."""
+        if self.process_count == 1:
+            return [tree]
+        stacked = multihost_utils.process_allgather(tree)
+        return [
+            jax.tree.map(lambda leaf, index=index: np.asarray(leaf)[index], stacked)
+            for index in range(self.process_count)
+        ]
+
+
+def add_arguments(parser: argparse.ArgumentParser, *, distributed: bool = True) -> None:
+    """Add the options that `start` reads; without `distributed`, only those for one process."""
+    add = parser.add_argument_group("where to run").add_argument
+    add("--device", metavar="KIND[:N]", help="cpu, gpu or tpu, with an optional index (default: JAX's choice)")
+    add("--no-cache", action="store_true", help="do not read or write the compilation cache")
+    if distributed:
+        add("--coordinator", metavar="HOST:PORT", help="where process 0 listens, to run across processes")
+        add("--process-count", type=int, metavar="N", help="how many processes take part")
+        add("--process-id", type=int, metavar="I", help="this process's number, from 0 to N - 1")
+    else:
+        parser.set_defaults(coordinator=None, process_count=None, process_id=None)
+
+
+@contextlib.contextmanager
+def start(args: argparse.Namespace) -> Iterator[Runtime]:
+    """Join the other processes if there are any, select the device and turn on the compilation cache.
+
+    No address is contacted unless `--coordinator` gives one. JAX's settings are restored at the end.
+    """
+    with _process_group(args.coordinator, args.process_count, args.process_id), _cache(not args.no_cache):
+        device = _find_device(args.device)
+        with configured(jax_default_device=None if args.device is None else device):
+            runtime = Runtime(jax.process_index(), jax.process_count(), device)
+            # The first collective opens the connections, and tolerates little delay between processes.
+            runtime.barrier("start")
+            yield runtime
+            runtime.barrier("end")
+
+
+@contextlib.contextmanager
+def configured(**settings: Any) -> Iterator[None]:
+    """Change JAX settings, for all threads, until the block ends."""
+    before = {name: getattr(jax.config, name) for name in settings}
+    try:
+        for name, value in settings.items():
+            jax.config.update(name, value)
+        yield
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
+
+
+def _find_device(name: str | None) -> Any:
+    parts = re.fullmatch(r"([a-z]+)(?::(\d+))?", (name or "").lower())
+    if name is not None and parts is None:
+        raise ValueError(f"--device must be a kind such as cpu or gpu, or one such as gpu:1, not {name!r}")
+    kind, index = (parts[1], int(parts[2] or 0)) if parts else (None, 0)
+    try:
+        present = jax.local_devices()
+    except RuntimeError as error:
+        raise ValueError(f"JAX found no device to run on: {error}") from None
+    try:
+        return jax.local_devices(backend=kind)[index]
+    except (RuntimeError, IndexError):
+        names = ", ".join(f"{device.platform}:{number}" for number, device in enumerate(present))
+        remedy = '; for an NVIDIA GPU: pip install ".[cuda]"' if kind in ("gpu", "cuda") else ""
+        raise ValueError(f"--device {name} is not available; JAX sees {names}{remedy}") from None
+
+
+@contextlib.contextmanager
+def _process_group(address: str | None, count: int | None, index: int | None) -> Iterator[None]:
+    if address is None and count is None and index is None:
+        yield
+        return
+    if address is None or count is None or index is None:
+        raise ValueError("--coordinator, --process-count and --process-id must be given together")
+    host, _, port = address.rpartition(":")
+    if not host or not port.isdecimal() or not 0 < int(port) < 65536:
+        raise ValueError(f"--coordinator must be HOST:PORT, not {address!r}")
+    if not 0 <= index < count:
+        raise ValueError(f"--process-id must be at least 0 and below --process-count {count}, not {index}")
+    loopback = host in ("localhost", "[::1]") or host.startswith("127.")
+    try:
+        jax.distributed.initialize(
+            address,
+            count,
+            index,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=address if loopback else None,
+        )
+    except RuntimeError as error:
+        raise OSError(f"cannot join the processes at {address}: {error}") from None
+    yield
+    jax.distributed.shutdown()
+
+
+@contextlib.contextmanager
+def _cache(wanted: bool) -> Iterator[None]:
+    directory = _cache_directory() if wanted else None
+    settings: dict[str, Any] = {"jax_compilation_cache_dir": directory}
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        settings["jax_persistent_cache_min_compile_time_secs"] = 0.1
+    compilation_cache.reset_cache()
+    try:
+        with configured(**settings), warnings.catch_warnings():
+            # A full disk or a damaged entry only costs a compilation.
+            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+            yield
+    finally:
+        compilation_cache.reset_cache()
+
+
+def _cache_directory() -> str | None:
+    """The directory of the cache, created if need be, or None if it cannot be written."""
+    try:
+        directory = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+        if not directory:
+            base = Path(os.environ.get("XDG_CACHE_HOME", ""))
+            directory = str((base if base.is_absolute() else Path.home() / ".cache") / "fnipm-jax")
+        if "://" not in directory:
+            # Entries are executable code, so the directory is private.
+            os.makedirs(directory, mode=0o700, exist_ok=True)
+            tempfile.TemporaryFile(dir=directory).close()
+    except (OSError, RuntimeError):
+        return None
+    return directory
