@@ -1,0 +1,42 @@
+"""Wright's infeasible method: Section 1.3.3 and Figure 1.5."""
+
+from typing import Any
+
+from jax import Array
+
+from fnipm_jax.classical._infeasible import ZETA, InfeasibleMethod, Iteration, Trial
+from fnipm_jax.classical._options import require_fractions, require_positive
+from fnipm_jax.methods.base import Notes, State, require, value
+from fnipm_jax.newton.model import Model, Residuals
+
+
+@value("sigma", "gamma", "beta", "zeta")
+class Wright(InfeasibleMethod):
+    """The longest step in N₋∞(γ, β) that cuts the gap by the share 0.01α. It needs O(n² log(1/ε)) steps.
+
+    Attributes:
+        sigma: each step aims at σμ; at most 1/2.
+        gamma: the neighbourhood has xs ≥ γμe.
+        beta: the residuals may lag behind μ by this factor, at least 1.
+        zeta: the start is ζ(e, 0, e), on equilibrated data.
+    """
+
+    sigma: Any = 0.1
+    gamma: Any = 0.01
+    beta: Any = 10.0
+    zeta: Any = ZETA
+
+    def __post_init__(self) -> None:
+        require("sigma", self.sigma, lambda sigma: (sigma > 0) & (sigma <= 0.5), "positive and at most 1/2")
+        require_fractions(gamma=self.gamma)
+        require("beta", self.beta, lambda beta: beta >= 1, "at least 1")
+        require_positive(zeta=self.zeta)
+
+    def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
+        here = Iteration(model, state, residuals)
+
+        def holds(trial: Trial, alpha: Array) -> Array:
+            inside = (trial.least >= self.gamma) & (trial.nu <= self.beta * trial.progress)
+            return inside & here.decreases(trial, alpha, 0.99)
+
+        return here.finish(here.longest(here.newton(self.sigma), holds))
