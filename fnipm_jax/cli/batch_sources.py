@@ -1,0 +1,135 @@
+"""Where the members of a batch come from: a random generator, or the arrays of an .npz file."""
+
+import abc
+import functools
+import math
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fnipm_jax.problems.base import Problem
+from fnipm_jax.problems.conic import SDP
+from fnipm_jax.problems.linear import LP
+from fnipm_jax.problems.random import random_lp, random_sdp
+from fnipm_jax.storage.npz import Archive
+
+
+class Source(abc.ABC):
+    """A batch that is handed out a chunk at a time.
+
+    Attributes:
+        outline: a problem with the shapes of the whole batch, whose arrays take no memory.
+        count: the number of members.
+        dtype: the precision of the chunks.
+        seed: the seed of planted problems, or None for those of a file.
+        resident_bytes: the host memory that the source holds however small the chunks are.
+    """
+
+    outline: Problem
+    count: int
+    dtype: np.dtype
+    seed: int | None = None
+    resident_bytes: int = 0
+
+    @abc.abstractmethod
+    def chunk(self, first: int, size: int) -> tuple[Problem, Any]:
+        """`size` members from index `first` on, and their optimal objectives (size,), or None if unknown.
+
+        Members past the end of the batch are NaN, so the solver spends no iteration on them.
+        """
+
+    def member_entries(self, *, shared: bool) -> int:
+        """How many numbers one member's data are, with or without the arrays that all members share."""
+        return sum(
+            math.prod(getattr(self.outline, name).shape[len(batch) :])
+            for name, batch in self.outline.batch_shapes().items()
+            if batch or shared
+        )
+
+
+class Planted(Source):
+    """Random problems with known optima. Member i is drawn in float64 from `fold_in(key(seed), i)`."""
+
+    def __init__(self, count: int, m: int, n: int, seed: int, sdp: bool, dtype: np.dtype) -> None:
+        self.count, self.seed, self.dtype = count, seed, dtype
+        kind, variable = (SDP, (n, n)) if sdp else (LP, (n,))
+        try:
+            self.outline = kind(*(_hollow((count, *shape)) for shape in ((m, *variable), (m,), variable)))
+        except ValueError:
+            raise MemoryError(f"problems with --rows {m} and --cols {n} are too large for any memory") from None
+        self._draw = functools.partial(_draw, random_sdp if sdp else random_lp, m, n, dtype)
+
+    def chunk(self, first: int, size: int) -> tuple[Problem, Any]:
+        return self._draw(size, self.seed, first, self.count)
+
+
+@functools.partial(jax.jit, static_argnums=range(5))
+def _draw(generate: Any, m: int, n: int, dtype: np.dtype, size: int, seed: int, first: int, count: int) -> Any:
+    def member(index: jax.Array) -> tuple[Problem, jax.Array]:
+        problem, optimum = generate(jax.random.fold_in(jax.random.key(seed), index), m, n, dtype=np.float64)
+        padded = jax.tree.map(lambda leaf: jnp.where(index < count, leaf, jnp.nan).astype(dtype), problem)
+        return padded, optimum.objective
+
+    return jax.vmap(member)(first + jnp.arange(size))
+
+
+class Stored(Source):
+    """The arrays A, b and c of LPs, or A, b and C of SDPs. Those without a batch axis are shared."""
+
+    def __init__(self, archive: Archive, dtype: np.dtype) -> None:
+        if "c" in archive.names and "C" in archive.names:
+            raise archive.error("it holds both c and C; linear programs take A, b, c and SDPs take A, b, C")
+        self.dtype, self._kind = dtype, SDP if "C" in archive.names else LP
+        self._arrays = {name: archive.array(name) for name in self._kind.axes}
+        for name, array in self._arrays.items():
+            if array.dtype.kind not in "fiub":
+                raise archive.error(f"{name} must hold real numbers, but its type is {array.dtype}")
+        try:
+            self.outline = self._kind(*(_hollow(array.shape) for array in self._arrays.values()))
+            batches = {name: batch for name, batch in self.outline.batch_shapes().items() if batch}
+        except ValueError as error:
+            raise archive.error(f"{error}; a batch adds one leading axis") from None
+        if len(set(batches.values())) > 1 or any(len(batch) > 1 for batch in batches.values()):
+            found = ", ".join(f"{name} has {batch}" for name, batch in batches.items())
+            raise archive.error(f"the arrays must share one leading batch axis, but {found}")
+        if self.outline.sizes()["n"] == 0:
+            raise archive.error("the problems have no variables")
+        if unused := [name for name in archive.names if name not in self._arrays]:
+            warnings.warn(f"{archive.path}: ignoring the arrays {', '.join(unused)}", stacklevel=2)
+        self.count = next(iter(batches.values()), (1,))[0]
+        self._batched = set(batches)
+        self.resident_bytes = sum(
+            math.prod(array.shape) * array.dtype.itemsize
+            for array in self._arrays.values()
+            if not array.streams
+        )
+
+    @functools.cached_property
+    def _shared(self) -> dict[str, jax.Array]:
+        """Read on first use, when the sizes are known to fit. Damage anywhere is found now, before a solve."""
+        for name in self._batched:
+            self._arrays[name].verify()
+        return {
+            name: jnp.asarray(array.read().astype(self.dtype))
+            for name, array in self._arrays.items()
+            if name not in self._batched
+        }
+
+    def chunk(self, first: int, size: int) -> tuple[Problem, Any]:
+        arrays: dict[str, Any] = dict(self._shared)
+        stop = min(first + size, self.count)
+        # A file with no batch axis is a batch of one, for which b is given an axis.
+        for name in self._batched or ["b"]:
+            array = self._arrays[name]
+            padded = np.full((size, *array.shape[bool(self._batched) :]), np.nan, self.dtype)
+            if first < stop:
+                padded[: stop - first] = array.rows(first, stop) if self._batched else arrays[name]
+            arrays[name] = padded
+        return self._kind(**arrays), None
+
+
+def _hollow(shape: tuple[int, ...]) -> np.ndarray:
+    return np.broadcast_to(np.int8(0), shape)

@@ -1,0 +1,83 @@
+"""The reader's options as flags."""
+
+import argparse
+import dataclasses
+import re
+import warnings
+from typing import get_args
+
+from fnipm_jax.cli import memory
+from fnipm_jax.cli.solver_options import whole_number
+from fnipm_jax.files import FileFormatError, Limits, read
+from fnipm_jax.files.formats import Format
+from fnipm_jax.problems.conic import DualForm
+from fnipm_jax.problems.linear import GeneralLP
+
+_LIMITS = [field.name for field in dataclasses.fields(Limits)]
+_AS_FLAGS = (
+    (r"raise fnipm_jax\.files\.Limits\.(\w+)", r"use --limit \1=N"),
+    (r"read\(\.\.\., (\w+)=(?:\.\.\.|NAME)\)", r"--\1 NAME"),
+    (r"^rhs, ranges and bounds", "--rhs, --ranges and --bounds"),
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the model file and the options for reading it."""
+    parser.add_argument("file", metavar="FILE", help="an MPS, CPLEX LP or SDPA file, plain or compressed")
+    add = parser.add_argument_group("reading").add_argument
+    add("--format", choices=get_args(Format), help="the file's format (default: by suffix, then contents)")
+    add("--encoding", type=_encoding, metavar="NAME", help="the file's text encoding (default: detected)")
+    for section in ("rhs", "ranges", "bounds"):
+        add(f"--{section}", metavar="SET", help=f"the {section.upper()} set of an MPS file (default: first)")
+    limits = f"change a limit on the file's size: {', '.join(_LIMITS)}"
+    add("--limit", type=_limit, action="append", default=[], metavar="NAME=N", help=limits)
+
+
+def read_model(args: argparse.Namespace, capacity: float) -> GeneralLP | DualForm:
+    """Read the file. One whose PSD blocks cannot be solved for in `capacity` bytes is refused at its header.
+
+    Where the reader's errors and warnings suggest a Python argument, they name the flag instead.
+    """
+    limits = Limits(**dict(args.limit))
+    fitting = capacity / (8 * memory.VARIABLE_COPIES)
+    tight = fitting < limits.block_entries
+    if tight:
+        limits = dataclasses.replace(limits, block_entries=int(fitting))
+    options = {name: getattr(args, name) for name in ("format", "encoding", "rhs", "ranges", "bounds")}
+    try:
+        with warnings.catch_warnings(record=True) as notes:
+            warnings.simplefilter("always", UserWarning)
+            problem = read(args.file, limits=limits, **options)
+    except ValueError as error:
+        if tight and isinstance(error, FileFormatError) and "Limits.block_entries" in str(error):
+            raise MemoryError(
+                f"{args.file}: its PSD blocks have more than {limits.block_entries:,} entries, "
+                f"the most that can be solved for in {memory.gibibytes(capacity)} of memory"
+            ) from None
+        raise ValueError(_with_flags(error)) from None
+    for note in notes:
+        warnings.warn(_with_flags(note.message), note.category, stacklevel=2)
+    return problem
+
+
+def _with_flags(message: object) -> str:
+    text = str(message)
+    for pattern, flag in _AS_FLAGS:
+        text = re.sub(pattern, flag, text)
+    return text
+
+
+def _encoding(name: str) -> str:
+    try:
+        "text".encode(name)
+    except LookupError:
+        raise argparse.ArgumentTypeError(f"{name!r} is not a text encoding, such as utf-8 or cp1252") from None
+    return name
+
+
+def _limit(text: str) -> tuple[str, int]:
+    name, _, number = text.partition("=")
+    name = name.replace("-", "_")
+    if name not in _LIMITS:
+        raise argparse.ArgumentTypeError(f"must be NAME=N with one of {', '.join(_LIMITS)}, not {text!r}")
+    return name, whole_number(0, 2**62)(number)

@@ -1,0 +1,105 @@
+"""Solve the model in one file."""
+
+import argparse
+import json
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from fnipm_jax.api import solve
+from fnipm_jax.cli import memory, model_file, runtime, solver_options
+from fnipm_jax.cli.destinations import check_destination
+from fnipm_jax.cli.iteration_log import iteration_log
+from fnipm_jax.plots._figure import require_matplotlib, save_panels
+from fnipm_jax.plots.convergence import plot_convergence
+from fnipm_jax.problems.base import Problem, entries
+from fnipm_jax.solution import Solution
+from fnipm_jax.status import Status
+from fnipm_jax.storage.atomic import atomic_write
+from fnipm_jax.storage.results import SUFFIXES, summarize, write_result
+
+_PICTURES = (".png", ".pdf", ".svg")
+_MESSAGES = {
+    Status.MAX_ITER: "Stopped at the iteration limit with the best iterate so far; raise --max-iter.",
+    Status.PRIMAL_INFEASIBLE: "No point meets the constraints; --out saves the certificate.",
+    Status.DUAL_INFEASIBLE: "The objective improves without limit along a ray, which --out saves.",
+    Status.NUMERICAL_ERROR: "The iteration broke down far from a solution; rescale the model.",
+    Status.INACCURATE: "Progress ended short of the tolerance; check the residuals, or raise --tol.",
+    Status.ZETA_TOO_SMALL: "No optimal pair was found; --method adaptive can prove that there is none.",
+}
+"""The statuses whose own message speaks of Python arguments."""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `fnipm solve` to its parser."""
+    add = parser.add_argument
+    add("-v", "--verbose", action="store_true", help="print the iteration log on stderr")
+    add("--out", metavar="FILE", help="save values, duals and reduced costs, or a certificate: .csv or .json")
+    add("--plot", metavar="FILE", help="draw the convergence: .png, .pdf or .svg")
+    solver_options.add_arguments(parser)
+    model_file.add_arguments(parser)
+    runtime.add_arguments(parser, distributed=False)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Solve and report. Return 0 for an optimum or a proof that there is none, and otherwise 1."""
+    if args.out is not None:
+        check_destination("--out", args.out, SUFFIXES, args.file)
+    if args.plot is not None:
+        check_destination("--plot", args.plot, _PICTURES, args.file)
+        require_matplotlib()
+    trace = args.verbose or args.plot is not None
+    with runtime.start(args) as place:
+        capacity = memory.capacity(place.device)
+        problem = model_file.read_model(args, capacity)
+        memory.require(_needs(problem, args.max_iter if trace else None), capacity)
+        options = solver_options.chosen(args, problem, np.float64)
+        began = time.perf_counter()
+        solution = jax.device_get(solve(problem, trace=trace, **options))
+        seconds = time.perf_counter() - began
+
+    if args.out is not None:
+        write_result(args.out, problem, solution)
+    if args.plot is not None:
+        _save_plot(args.plot, solution)
+    if args.verbose:
+        print(*iteration_log(solution), sep="\n", file=sys.stderr)
+    status, sizes = Status(int(solution.status)), problem.sizes()
+    report = summarize(solution) | {"message": _MESSAGES.get(status, status.message)}
+    report |= {"method": args.method, "tol": options["tol"], "rows": sizes["m"], "cols": sizes["n"]}
+    report |= {"device": runtime.describe(place.device), "seconds": seconds}
+    print(json.dumps(report, allow_nan=False) if args.json else _format(report))
+    return 0 if status in solver_options.DEFINITE else 1
+
+
+def _needs(problem: Problem, trace_rows: int | None) -> dict[str, int]:
+    m, n = (problem.sizes()[axis] for axis in "mn")
+    needs = memory.solver_needs(m, n, entries(problem), 8)
+    if trace_rows:
+        needs[f"a trace of --max-iter {trace_rows} rows"] = 2 * 8 * trace_rows * (m + 2 * n + 10)
+    return needs
+
+
+def _save_plot(path: str, solution: Solution) -> None:
+    with tempfile.TemporaryDirectory() as scratch, atomic_write(path) as file:
+        draft = Path(scratch, "plot" + Path(path).suffix)
+        save_panels(draft, [partial(plot_convergence, solution)])
+        file.write(draft.read_bytes())
+
+
+def _format(report: dict[str, Any]) -> str:
+    lines = {"status": f"{report['status']}: {report['message']}"}
+    if report["objective"] is not None:
+        lines["objective"] = f"{report['objective']:.10g}"
+    lines["iterations"] = f"{report['iterations']} ({report['method']})"
+    errors = {"primal": report["primal_residual"], "dual": report["dual_residual"], "gap": report["gap"]}
+    if None not in errors.values():
+        lines["errors"] = ", ".join(f"{name} {error:.1e}" for name, error in errors.items())
+    lines["time"] = f"{report['seconds']:.2f} s on {report['device']}, compilation included"
+    return "\n".join(f"{name:<12}{text}" for name, text in lines.items())

@@ -1,0 +1,57 @@
+"""The options that `solve` and `batch` pass to the solver."""
+
+import argparse
+import math
+from collections.abc import Callable
+from typing import Any
+
+from fnipm_jax.methods.adaptive import Adaptive
+from fnipm_jax.methods.full_newton import FullNewton
+from fnipm_jax.precision import default_tol
+from fnipm_jax.problems.base import Problem
+from fnipm_jax.status import Status
+
+METHODS: dict[str, type] = {"adaptive": Adaptive, "full-newton": FullNewton}
+DEFINITE = (Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
+"""The statuses that answer the question, and so give exit code 0."""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add `--method`, `--tol` and `--max-iter`."""
+    add = parser.add_argument_group("solver").add_argument
+    add("--method", choices=METHODS, default="adaptive", help="the algorithm (default: adaptive)")
+    add("--tol", type=_positive, help="the accuracy (default: 1e-8, or 1e-4 in float32)")
+    add("--max-iter", type=whole_number(0, 2**30), metavar="N", help="the limit on factorizations")
+
+
+def chosen(args: argparse.Namespace, problem: Problem, dtype: Any) -> dict[str, Any]:
+    """The keyword arguments of a solve of `problem` in the precision `dtype`."""
+    method = METHODS[args.method]()
+    if method.polyhedral_only and not problem.polyhedral:
+        raise ValueError(f"--method {args.method} solves linear programs only; use adaptive or full-newton")
+    return {"method": method, "tol": args.tol or default_tol(dtype), "max_iter": args.max_iter}
+
+
+def whole_number(least: int, most: int) -> Callable[[str], int]:
+    """An argparse type for an integer in a range. It also takes 1e6 and 1_000_000."""
+
+    def parse(text: str) -> int:
+        number = int(text) if text.isdecimal() else _float(text)
+        if not least <= number <= most or number % 1:
+            raise argparse.ArgumentTypeError(f"must be a whole number from {least} to {most}, not {text!r}")
+        return int(number)
+
+    return parse
+
+
+def _positive(text: str) -> float:
+    if not 0 < _float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"must be a positive number, not {text!r}")
+    return float(text)
+
+
+def _float(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan

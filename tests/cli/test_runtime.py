@@ -1,0 +1,77 @@
+import argparse
+
+import jax
+import pytest
+
+from fnipm_jax.cli import runtime
+
+
+def started(*arguments):
+    parser = argparse.ArgumentParser()
+    runtime.add_arguments(parser)
+    return runtime.start(parser.parse_args(arguments))
+
+
+def compile_something():
+    return jax.jit(lambda x: 2 * x + 1)(1.0)
+
+
+@pytest.fixture
+def caching_everything(monkeypatch):
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    with runtime.configured(jax_persistent_cache_min_compile_time_secs=0):
+        yield
+
+
+def test_one_process_contacts_nobody(monkeypatch):
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **__: pytest.fail("initialised"))
+    with started("--device", "CPU:0") as place:
+        place.barrier("alone")
+        assert (place.process_index, place.process_count, place.gather(3)) == (0, 1, [3])
+        assert place.device == jax.config.jax_default_device == jax.devices("cpu")[0]
+    assert jax.config.jax_default_device is None
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--device cpu:999", "not available; JAX sees"),
+        ("--device abacus", "not available; JAX sees"),
+        ("--device cpu:first", "such as gpu:1"),
+        ("--process-count 2", "must be given together"),
+        ("--coordinator localhost --process-count 2 --process-id 0", "HOST:PORT"),
+        ("--coordinator localhost:70000 --process-count 2 --process-id 0", "HOST:PORT"),
+        ("--coordinator localhost:1 --process-count 2 --process-id 2", "below --process-count 2"),
+    ],
+)
+def test_refusals(monkeypatch, arguments, message):
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **__: pytest.fail("initialised"))
+    with pytest.raises(ValueError, match=message), started(*arguments.split()):
+        pass
+
+
+@pytest.mark.usefixtures("caching_everything")
+@pytest.mark.parametrize(
+    ("variable", "inside"),
+    [("XDG_CACHE_HOME", "fnipm-jax"), ("JAX_COMPILATION_CACHE_DIR", "."), ("HOME", ".cache/fnipm-jax")],
+)
+def test_the_cache_follows_the_environment(monkeypatch, tmp_path, variable, inside):
+    monkeypatch.delenv("XDG_CACHE_HOME")
+    monkeypatch.setenv(variable, str(tmp_path))
+    before = jax.config.jax_compilation_cache_dir
+    with started("--no-cache"):
+        compile_something()
+    assert not list(tmp_path.iterdir())
+    with started():
+        compile_something()
+    assert list((tmp_path / inside).iterdir())
+    assert jax.config.jax_compilation_cache_dir == before
+
+
+@pytest.mark.usefixtures("caching_everything")
+@pytest.mark.filterwarnings("error")
+def test_an_unwritable_cache_is_harmless(monkeypatch, tmp_path):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
+    with started():
+        assert compile_something() == 3

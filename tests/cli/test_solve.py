@@ -1,0 +1,210 @@
+"""Most runs pass -v and keep the example's names and pattern, so that they share one compilation."""
+
+import csv
+import gzip
+import json
+import sys
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fnipm_jax as fn
+from fnipm_jax.cli import memory, solve
+from fnipm_jax.cli.solver_options import METHODS
+
+BAKERY = files("fnipm_jax") / "examples" / "bakery.mps"
+HYPERBOLA = files("fnipm_jax") / "examples" / "hyperbola.dat-s"
+
+
+def edited(example, *changes):
+    text = example.read_text()
+    for old, new in changes:
+        assert old in text
+        text = text.replace(old, new)
+    Path(example.name).write_text(text)
+    return example.name
+
+
+def saved(path="out.json"):
+    return json.loads(Path(path).read_text(), parse_constant=pytest.fail)
+
+
+def values(entries, field="value"):
+    return np.array([entry[field] for entry in entries])
+
+
+@pytest.fixture
+def no_solve(monkeypatch):
+    monkeypatch.setattr(solve, "solve", lambda *_, **__: pytest.fail("the solve began"))
+
+
+def test_report_and_log(fnipm):
+    run = fnipm("solve", BAKERY, "-v", "--json")
+    report = run.report
+    assert (run.code, report["status"], report["rows"], report["cols"]) == (0, "optimal", 3, 3)
+    assert report["objective"] == pytest.approx(1020, rel=1e-8)
+    header, *log = run.err.splitlines()
+    assert "gap" in header and len(log) == report["outer_iterations"]
+    assert int(log[-1].split()[1]) == report["iterations"]
+    assert "objective   1020\n" in fnipm("solve", BAKERY, "-v").out
+
+
+def test_a_looser_tolerance_stops_sooner(fnipm):
+    loose, tight = (fnipm("solve", BAKERY, "-v", "--json", "--tol", tol).report for tol in (1e-2, 1e-10))
+    assert loose["iterations"] < tight["iterations"] and tight["gap"] <= 1e-10
+
+
+def test_no_answer_exits_with_1(fnipm):
+    run = fnipm("solve", BAKERY, "-v", "--json", "--tol", 1e-300)
+    assert run.code == 1 and run.report["status"] in ("inaccurate", "max_iter")
+
+
+def test_named_values_duals_and_reduced_costs(fnipm):
+    Path("model.MPS.gz").write_bytes(gzip.compress(BAKERY.read_bytes()))
+    assert fnipm("solve", "model.MPS.gz", "-v", "--out", "out.json").code == 0
+    result = saved()
+    assert list(values(result["columns"], "name")) == ["BREAD", "ROLLS", "CAKE"]
+    assert values(result["columns"]) == pytest.approx([16, 10, 8])
+    assert values(result["columns"], "reduced_cost") == pytest.approx([0, 0, 188 / 7], abs=1e-6)
+    assert values(result["rows"]) == pytest.approx([126, 74, 60])
+    assert values(result["rows"], "dual") == pytest.approx([36 / 7, 0, 30 / 7], abs=1e-6)
+
+    fnipm("solve", BAKERY, "-v", "--out", "out.CSV")
+    table = {
+        (row["kind"], row["name"]): row for row in csv.DictReader(Path("out.CSV").read_text().splitlines())
+    }
+    assert float(table["row", "FLOUR"]["dual"]) == result["rows"][0]["dual"]
+
+
+def test_an_infeasible_model_gets_its_certificate(fnipm):
+    path = edited(BAKERY, ("FLOUR              126", "FLOUR               20"))
+    run = fnipm("solve", path, "-v", "--json", "--out", "out.json")
+    assert (run.code, run.report["status"], run.report["objective"]) == (0, "primal_infeasible", None)
+    assert saved()["columns"] is None
+    lp, y = fn.read(path), values(saved()["certificate"]["rows"])
+
+    def least(weights, lower, upper):
+        return sum(
+            w * (a if w > 0 else b) for w, a, b in zip(weights, lower, upper, strict=True) if abs(w) > 1e-9
+        )
+
+    proved = least(y, lp.row_lower, lp.row_upper) + least(-lp.A.to_scipy().T @ y, lp.lower, lp.upper)
+    assert proved >= 1 - 1e-6
+
+
+def test_an_unbounded_model_gets_its_ray(fnipm):
+    path = edited(BAKERY, (" L  ", " G  "), ("    SHIFTS    LABOUR              20\n", ""))
+    run = fnipm("solve", path, "-v", "--json", "--out", "out.json")
+    assert (run.code, run.report["status"]) == (0, "dual_infeasible")
+    lp, ray = fn.read(path), values(saved()["certificate"]["columns"])
+    assert lp.c @ ray == pytest.approx(1) and min(*ray, *(lp.A.to_scipy() @ ray), -ray[2]) >= -1e-8
+
+
+def test_sdpa_convention(fnipm):
+    run = fnipm("solve", HYPERBOLA, "--json", "--out", "out.json")
+    assert run.report["objective"] == pytest.approx(4.45)
+    result = saved()
+    assert result["x"] == pytest.approx([1.25, 0.8])
+    np.testing.assert_allclose(result["X"][0], [[1.25, 1], [1, 0.8]], atol=1e-6)
+    np.testing.assert_allclose(result["X"][1], [1.75, 0], atol=1e-6)
+    Y, diagonal = result["Y"]
+    assert [Y[0][0] - diagonal[0], Y[1][1] + diagonal[1]] == pytest.approx([1, 4])
+
+
+def test_sdpa_certificate(fnipm):
+    path = edited(HYPERBOLA, ("0 2 1 1 -3.0", "0 2 1 1 3.0"))
+    assert fnipm("solve", path, "--json", "--out", "out.json").report["status"] == "primal_infeasible"
+    Y, diagonal = saved()["certificate"]["Y"]
+    assert [Y[0][0] - diagonal[0], Y[1][1] + diagonal[1]] == pytest.approx([0, 0], abs=1e-8)
+    assert -2 * Y[0][1] + 3 * diagonal[0] + 0.8 * diagonal[1] == pytest.approx(1)
+
+
+@pytest.mark.slow
+def test_the_iteration_limit(fnipm):
+    run = fnipm("solve", BAKERY, "--json", "--max-iter", 2)
+    assert (run.code, run.report["status"], run.report["iterations"]) == (1, "max_iter", 2)
+
+
+def test_plot(fnipm):
+    pytest.importorskip("matplotlib")
+    assert fnipm("solve", BAKERY, "--plot", "plot.png").code == 0
+    assert Path("plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_reader_flags_choose_a_set(fnipm):
+    path = edited(BAKERY, ("ENDATA", " UP CLOSED    CAKE                 0\nENDATA"))
+    assert "choose one with --bounds NAME" in fnipm("solve", path, "-v").err
+    fnipm("solve", path, "-v", "--bounds", "CLOSED", "--format", "mps", "--out", "out.json")
+    assert values(saved()["columns"])[2] == pytest.approx(0, abs=1e-8)
+
+
+@pytest.mark.usefixtures("no_solve")
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--tol 0", "--tol: must be a positive number"),
+        ("--tol nan", "--tol: must be a positive number"),
+        ("--max-iter 1.5", "--max-iter: must be a whole number"),
+        ("--method simplex", "full-newton"),
+        ("--limit rows=2", "use --limit rows=N"),
+        ("--limit width=2", "NAME=N"),
+        ("--format sdpa", "bakery.mps:"),
+        ("--format sdpa --rhs B", "--rhs, --ranges and --bounds"),
+        ("--encoding klingon", "klingon"),
+        ("--rhs NONE", "NONE"),
+        ("--out out.txt", ".csv or .json"),
+        ("--out absent/out.csv", "absent/out.csv: cannot write here"),
+        ("--plot plot.doc", ".png or .pdf or .svg"),
+        ("--plot absent/plot.png", "absent/plot.png: cannot write here"),
+        ("--device cpu:999", "not available"),
+    ],
+)
+def test_bad_options_are_refused_before_the_solve(fnipm, arguments, message):
+    assert message in fnipm("solve", BAKERY, *arguments.split()).refusal
+    assert not list(Path().iterdir())
+
+
+def test_bad_files(fnipm):
+    assert "absent.mps: No such file" in fnipm("solve", "absent.mps").refusal
+    assert "bakery.mps:20: " in fnipm("solve", edited(BAKERY, ("BREAD     OVEN", "BREAD     OVNE"))).refusal
+
+
+def test_the_input_is_never_overwritten(fnipm):
+    Path("model.json").write_bytes(BAKERY.read_bytes())
+    Path("link.csv").symlink_to("model.json")
+    for out in ("./model.json", "link.csv"):
+        assert "would overwrite the input" in fnipm("solve", "model.json", "--out", out).refusal
+
+
+@pytest.mark.usefixtures("no_solve")
+def test_a_missing_extra_is_named_before_the_solve(fnipm, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    assert "pip install" in fnipm("solve", BAKERY, "--plot", "plot.png").refusal
+
+
+@pytest.mark.usefixtures("no_solve")
+def test_what_cannot_fit_in_memory_is_refused(fnipm, monkeypatch):
+    monkeypatch.setattr(memory, "capacity", lambda device: 2**30)
+    rows = "".join(f" L R{row}\n" for row in range(6000))
+    Path("tall.mps").write_text(f"ROWS\n N COST\n{rows}COLUMNS\n X R0 1\nENDATA\n")
+    assert "6,000 x 6,000 normal matrix, but there is only 1.0 GiB" in fnipm("solve", "tall.mps").refusal
+    Path("wide.dat-s").write_text("1\n1\n10000\n1.0\n1 1 1 1 1.0\n")
+    assert "PSD blocks" in fnipm("solve", "wide.dat-s").refusal
+    assert "trace of --max-iter" in fnipm("solve", BAKERY, "-v", "--max-iter", "1e9").refusal
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method(fnipm, method):
+    run = fnipm("solve", BAKERY, "-v", "--json", "--method", method, "--tol", 1e-7)
+    assert run.report["objective"] == pytest.approx(1020, rel=1e-6)
+    assert len(run.err.splitlines()) == 1 + run.report["outer_iterations"]
+
+
+@pytest.mark.slow
+def test_cplex_lp(fnipm):
+    pytest.importorskip("highspy")
+    Path("model.lp").write_text("Maximize\n gain: x + 2 y\nSubject To\n cap: x + y <= 4\nEnd\n")
+    assert fnipm("solve", "model.lp", "--json").report["objective"] == pytest.approx(8)
