@@ -1,0 +1,138 @@
+"""Solvers of one problem from a file, each in a process of its own that prints its answer as JSON.
+
+All of them get the problem from `fn.read`, and run with their default settings.
+"""
+
+import json
+import math
+import os
+import subprocess
+import sys
+import threading
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+
+import fnipm_jax as fn
+from benchmarks import checks, machine
+from benchmarks.race import OURS
+from benchmarks.solvers import drivers
+
+Answer = dict[str, Any]
+
+
+def solve_apart(solver: str, path: Path, core: int, seconds: float, memory_bytes: float) -> Answer:
+    """The answer of a new process, within the limits. It has at least a lower-case `status`."""
+    with machine.launch("solvers.files", [solver, path, memory_bytes], [core]) as process:
+        try:
+            output = process.communicate(timeout=seconds)[0]
+        except subprocess.TimeoutExpired:
+            return {"status": "time_limit"}
+        finally:
+            process.kill()
+    return {"status": "crashed"} if process.returncode else json.loads(output.splitlines()[-1])
+
+
+def _ours(problem: Any) -> Answer:
+    began = time.perf_counter()
+    program = jax.jit(fn.solve).lower(problem).compile()
+    compiled = time.perf_counter()
+    solution = jax.tree.map(np.asarray, program(problem))
+    answer = {
+        "seconds": time.perf_counter() - compiled,
+        "compile_seconds": compiled - began,
+        "status": fn.Status(int(solution.status)).name.lower(),
+        "objective": float(solution.objective),
+        "iterations": int(solution.iterations),
+    }
+    if solution.status == fn.Status.PRIMAL_INFEASIBLE:
+        answer["ray"] = checks.proves_infeasible(problem, solution.certificate.y)
+    if solution.status == fn.Status.DUAL_INFEASIBLE:
+        answer["ray"] = checks.proves_unbounded(problem, solution.certificate.x)
+    return answer
+
+
+def _cost(lp: fn.GeneralLP) -> np.ndarray:
+    return -lp.c if lp.maximize else lp.c
+
+
+def _highs(lp: fn.GeneralLP) -> Answer:
+    """The faster of simplex and interior point, among those that reach a conclusion."""
+    statuses = {"kOptimal": "optimal", "kInfeasible": "primal_infeasible", "kUnbounded": "dual_infeasible"}
+    model = drivers.highs_model(
+        checks.matrix_of(lp), _cost(lp), (lp.row_lower, lp.row_upper), (lp.lower, lp.upper)
+    )
+    answers, limit = [], math.inf
+    for method in ("ipm", "simplex"):
+        highs = drivers.highs_solver(solver=method, time_limit=limit)
+        began = time.perf_counter()
+        highs.passModel(model)
+        highs.run()
+        seconds, status = time.perf_counter() - began, highs.getModelStatus().name
+        answer = {"seconds": seconds, "status": statuses.get(status, status[1:].lower()), "method": method}
+        if status == "kOptimal":
+            answer["objective"] = float(lp.c @ highs.getSolution().col_value + lp.offset)
+        answers.append(answer)
+        limit = seconds if status in statuses else limit
+    return min(answers, key=lambda answer: (answer["status"] not in statuses.values(), answer["seconds"]))
+
+
+def _clarabel(lp: fn.GeneralLP) -> Answer:
+    import clarabel
+
+    statuses = {
+        "Solved": "optimal",
+        "PrimalInfeasible": "primal_infeasible",
+        "DualInfeasible": "dual_infeasible",
+    }
+    n = len(lp.c)
+    rows = scipy.sparse.vstack([checks.matrix_of(lp), scipy.sparse.eye_array(n)], format="csr")
+    lower, upper = checks.sides_of(lp)
+    equal = lower == upper
+    below, above = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
+    A = scipy.sparse.csc_matrix(scipy.sparse.vstack([rows[equal], rows[below], -rows[above]]))
+    b = np.concatenate([upper[equal], upper[below], -lower[above]])
+    cones = [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(int(below.sum() + above.sum()))]
+    quadratic, settings = scipy.sparse.csc_matrix((n, n)), drivers.clarabel_settings()
+    began = time.perf_counter()
+    solution = clarabel.DefaultSolver(quadratic, _cost(lp), A, b, cones, settings).solve()
+    return {
+        "seconds": time.perf_counter() - began,
+        "status": statuses.get(str(solution.status), str(solution.status).lower()),
+        "objective": float(lp.c @ solution.x + lp.offset),
+        "iterations": solution.iterations,
+    }
+
+
+SOLVERS = {OURS: _ours, "highs": _highs, "clarabel": _clarabel}
+"""By name: the function from a problem to its answer. The peers take LPs only."""
+
+
+def _watch_memory(limit: float) -> None:
+    while (peak := machine.peak_bytes() or 0) <= limit:
+        time.sleep(0.2)
+    print(json.dumps({"status": "memory_limit", "peak_bytes": peak}), flush=True)
+    os._exit(0)
+
+
+def _answer(solver: str, path: str, memory_bytes: str) -> None:
+    machine.use_one_core()
+    threading.Thread(target=_watch_memory, args=[float(memory_bytes)], daemon=True).start()
+    with warnings.catch_warnings(action="ignore"):
+        problem = fn.read(path)
+    try:
+        answer = SOLVERS[solver](problem)
+    except ImportError:
+        answer = {"status": "not_installed"}
+    if not math.isfinite(answer.get("objective", math.nan)):
+        answer["objective"] = None
+    print(json.dumps(answer | {"peak_bytes": machine.peak_bytes()}))
+
+
+if __name__ == "__main__":
+    _answer(*sys.argv[1:])
