@@ -11,7 +11,7 @@ import jax
 from fnipm_jax.api import solve_batch
 from fnipm_jax.cli.batch_sources import Source
 from fnipm_jax.cli.batch_tally import Marks
-from fnipm_jax.cli.runtime import Runtime
+from fnipm_jax.cli.runtime import Runtime, interruptible
 from fnipm_jax.solution import Solution
 
 CPU_CHUNK_BYTES = 32 << 20
@@ -58,7 +58,7 @@ class Chunks:
         with self._timed(input_clock):
             problem, planted = self._source.chunk(first, self._size)
             problem = jax.block_until_ready(jax.device_put(problem, self._place.device if self._pin else None))
-        with self._timed(solve_clock):
+        with self._timed(solve_clock), interruptible():
             solution = jax.block_until_ready(solve_batch(problem, **self._options))
         self.device_count = len(solution.status.devices())
         solution = jax.device_get(solution)

@@ -5,7 +5,10 @@ import contextlib
 import dataclasses
 import os
 import re
+import signal
+import sys
 import tempfile
+import threading
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -34,13 +37,15 @@ class Runtime:
     def barrier(self, name: str) -> None:
         """Wait until every process has called this with the same name."""
         if self.process_count > 1:
-            multihost_utils.sync_global_devices(name)
+            with _waiting_for_others():
+                multihost_utils.sync_global_devices(name)
 
     def gather(self, tree: Any) -> list[Any]:
         """Every process's `tree` of NumPy arrays, in process order. All must give the same shapes."""
         if self.process_count == 1:
             return [tree]
-        stacked = multihost_utils.process_allgather(tree)
+        with _waiting_for_others():
+            stacked = multihost_utils.process_allgather(tree)
         return [
             jax.tree.map(lambda leaf, index=index: np.asarray(leaf)[index], stacked)
             for index in range(self.process_count)
@@ -74,8 +79,10 @@ def start(args: argparse.Namespace, *, all_cores: bool = False) -> Iterator[Runt
         device = _find_device(args.device)
         with configured(jax_default_device=None if args.device is None else device):
             runtime = Runtime(jax.process_index(), jax.process_count(), device)
-            # The first collective opens the connections, and tolerates little delay between processes.
-            runtime.barrier("start")
+            if runtime.process_count > 1:
+                # The first collective opens the connections, and tolerates little delay between processes.
+                with _stdout_muted():
+                    runtime.barrier("start")
             yield runtime
             runtime.barrier("end")
 
@@ -91,6 +98,23 @@ def configured(**settings: Any) -> Iterator[None]:
     finally:
         for name, value in before.items():
             jax.config.update(name, value)
+
+
+@contextlib.contextmanager
+def interruptible() -> Iterator[None]:
+    """Let Ctrl-C end the process at once, for a block that leaves nothing to clean up.
+
+    Python would otherwise not see the signal until XLA has finished compiling or running.
+    """
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is not signal.default_int_handler or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 def describe(device: Any) -> str:
@@ -138,18 +162,42 @@ def _process_group(address: str | None, count: int | None, index: int | None) ->
         raise ValueError(f"--process-id must be at least 0 and below --process-count {count}, not {index}")
     loopback = host in ("localhost", "[::1]") or host.startswith("127.")
     try:
-        jax.distributed.initialize(
-            address,
-            count,
-            index,
-            cluster_detection_method="deactivate",
-            shutdown_timeout_seconds=20,
-            coordinator_bind_address=address if loopback else None,
-        )
+        with interruptible():
+            jax.distributed.initialize(
+                address,
+                count,
+                index,
+                cluster_detection_method="deactivate",
+                shutdown_timeout_seconds=20,
+                coordinator_bind_address=address if loopback else None,
+            )
     except RuntimeError as error:
         raise OSError(f"cannot join the processes at {address}: {error}") from None
     yield
     jax.distributed.shutdown()
+
+
+@contextlib.contextmanager
+def _waiting_for_others() -> Iterator[None]:
+    try:
+        with interruptible():
+            yield
+    except (ValueError, jax.errors.JaxRuntimeError) as error:
+        if "gloo" not in str(error).lower():
+            raise
+        raise ConnectionError("lost the connection to another process; see that process's output") from None
+
+
+@contextlib.contextmanager
+def _stdout_muted() -> Iterator[None]:
+    """Gloo announces its connections on file descriptor 1, where they would spoil a JSON report."""
+    sys.stdout.flush()
+    with open(os.dup(1), "wb") as original, open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
+        try:
+            yield
+        finally:
+            os.dup2(original.fileno(), 1)
 
 
 @contextlib.contextmanager

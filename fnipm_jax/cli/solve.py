@@ -61,7 +61,8 @@ def run(args: argparse.Namespace) -> int:
         memory.require(_needs(problem, args.max_iter if trace else None), capacity)
         options = solver_options.chosen(args, problem, np.float64)
         began = time.perf_counter()
-        solution = jax.device_get(solve(problem, trace=trace, **options))
+        with runtime.interruptible():
+            solution = jax.device_get(solve(problem, trace=trace, **options))
         seconds = time.perf_counter() - began
 
     if args.out is not None:

@@ -5,13 +5,14 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from fnipm_jax import classical
 from fnipm_jax.methods.adaptive import Adaptive
 from fnipm_jax.methods.full_newton import FullNewton
 from fnipm_jax.precision import default_tol
 from fnipm_jax.problems.base import Problem
 from fnipm_jax.status import Status
 
-METHODS: dict[str, type] = {"adaptive": Adaptive, "full-newton": FullNewton}
+METHODS: dict[str, type] = {"adaptive": Adaptive, "full-newton": FullNewton, **classical.METHODS}
 DEFINITE = (Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
 """The statuses that answer the question, and so give exit code 0."""
 
@@ -19,7 +20,8 @@ DEFINITE = (Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add `--method`, `--tol` and `--max-iter`."""
     add = parser.add_argument_group("solver").add_argument
-    add("--method", choices=METHODS, default="adaptive", help="the algorithm (default: adaptive)")
+    names = f"{', '.join(METHODS)} (default: adaptive)"
+    add("--method", choices=METHODS, default="adaptive", metavar="NAME", help=names)
     add("--tol", type=_positive, help="the accuracy (default: 1e-8, or 1e-4 in float32)")
     add("--max-iter", type=whole_number(0, 2**30), metavar="N", help="the limit on factorizations")
 

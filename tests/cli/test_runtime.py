@@ -1,4 +1,5 @@
 import argparse
+import signal
 
 import jax
 import pytest
@@ -30,6 +31,16 @@ def test_one_process_contacts_nobody(monkeypatch):
         assert (place.process_index, place.process_count, place.gather(3)) == (0, 1, [3])
         assert place.device == jax.config.jax_default_device == jax.devices("cpu")[0]
     assert jax.config.jax_default_device is None
+
+
+def test_ctrl_c_bypasses_python_only_inside_the_block():
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with runtime.interruptible():
+            assert signal.getsignal(signal.SIGINT) is signal.SIG_DFL
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.parametrize(

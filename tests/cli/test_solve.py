@@ -166,6 +166,12 @@ def test_bad_options_are_refused_before_the_solve(fnipm, arguments, message):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.usefixtures("no_solve")
+def test_a_method_for_lps_refuses_an_sdp(fnipm):
+    name = next(name for name, method in METHODS.items() if method.polyhedral_only)
+    assert f"--method {name} solves linear programs only" in fnipm("solve", HYPERBOLA, "--method", name).refusal
+
+
 def test_bad_files(fnipm):
     assert "absent.mps: No such file" in fnipm("solve", "absent.mps").refusal
     assert "bakery.mps:20: " in fnipm("solve", edited(BAKERY, ("BREAD     OVEN", "BREAD     OVNE"))).refusal
@@ -196,8 +202,8 @@ def test_what_cannot_fit_in_memory_is_refused(fnipm, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", METHODS)
-def test_every_method(fnipm, method):
+@pytest.mark.parametrize("method", ["full-newton", "mehrotra"])
+def test_other_methods(fnipm, method):
     run = fnipm("solve", BAKERY, "-v", "--json", "--method", method, "--tol", 1e-7)
     assert run.report["objective"] == pytest.approx(1020, rel=1e-6)
     assert len(run.err.splitlines()) == 1 + run.report["outer_iterations"]
