@@ -2,6 +2,7 @@
 
 from fnipm_jax.api import solve, solve_batch
 from fnipm_jax.files import FileFormatError, read
+from fnipm_jax.kappa import kappa_bar, kappa_curve
 from fnipm_jax.methods.adaptive import Adaptive
 from fnipm_jax.methods.full_newton import FullNewton
 from fnipm_jax.problems.blocks import PSD, Free, NonNegative, SecondOrder
@@ -28,6 +29,8 @@ __all__ = [
     "SecondOrder",
     "Solution",
     "Status",
+    "kappa_bar",
+    "kappa_curve",
     "linprog",
     "random_lp",
     "random_sdp",

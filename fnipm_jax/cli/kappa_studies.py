@@ -13,7 +13,9 @@ from tqdm import tqdm
 
 from fnipm_jax import kappa
 from fnipm_jax.kappa import Experiment, Instance, KappaCurve
+from fnipm_jax.kappa.curve import GRID
 from fnipm_jax.kappa.family import exact_kappa
+from fnipm_jax.kappa.store import Store
 from fnipm_jax.plots.kappa import plot_ascent, plot_counterexamples, plot_kappa_curves, plot_safe_theta
 
 AGREEMENT = 1e-6
@@ -33,6 +35,8 @@ class Study(NamedTuple):
 
 def random_instances(experiment: Experiment, out: str | None, quiet: bool) -> Study:
     """The experiment of Remark 2.4.2."""
+    if out is not None:
+        Store.claim(out, experiment, GRID)  # so that a refusal is not preceded by a progress bar
     with _progress(quiet, total=experiment.count, desc="following paths", unit=" LPs") as bar:
         run = kappa.run_experiment(experiment, out, progress=bar.update)
     report = kappa.summarize(run)

@@ -11,7 +11,7 @@ import numpy as np
 from fnipm_jax.files.errors import FileFormatError
 from fnipm_jax.kappa.experiment import Chunk, Experiment, Measurements
 from fnipm_jax.storage.atomic import atomic_write
-from fnipm_jax.storage.npz import open_npz
+from fnipm_jax.storage.npz import Archive, open_npz
 
 FORMAT, FORMAT_VERSION = "fnipm-kappa", 1
 MANIFEST = "manifest.json"
@@ -47,6 +47,9 @@ class Store(NamedTuple):
         """The folder of this experiment, created with these ν if it is new. Other settings are refused."""
         path = Path(folder, MANIFEST)
         if not path.exists():
+            for orphan in path.parent.glob("[1-9]*x[1-9]*-??????????.npz"):
+                with open_npz(orphan) as archive:
+                    _require_own(archive, experiment)
             path.parent.mkdir(parents=True, exist_ok=True)
             manifest = {"format": FORMAT, "format_version": FORMAT_VERSION}
             manifest |= {"settings": _settings(experiment), "nu": nu.tolist()}
@@ -69,8 +72,7 @@ class Store(NamedTuple):
     def read(self, chunk: Chunk) -> Measurements:
         """A stored chunk. Raises FileNotFoundError if it is unfinished and FileFormatError if it is damaged."""
         with open_npz(self.path(chunk)) as archive:
-            settings = json.loads(str(archive.array("settings").read()))
-            _require_same(self.path(chunk), settings, _settings(self.experiment))
+            _require_own(archive, self.experiment)
             arrays = {name: archive.array(name).read() for name in Measurements._fields}
             for name, array in arrays.items():
                 shape = (chunk.stop - chunk.first, *(self.nu.shape if name == "kappa" else ()))
@@ -81,6 +83,10 @@ class Store(NamedTuple):
 
 def _settings(experiment: Experiment) -> dict[str, Any]:
     return dataclasses.asdict(experiment) | {"sizes": [list(size) for size in experiment.sizes]}
+
+
+def _require_own(archive: Archive, experiment: Experiment) -> None:
+    _require_same(Path(archive.path), json.loads(str(archive.array("settings").read())), _settings(experiment))
 
 
 def _require_same(path: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:

@@ -67,7 +67,9 @@ def plot_counterexamples(curves: Mapping[int, KappaCurve], *, ax: Axes | None = 
     ax.plot(n, [float(curves[order].kappa_bar) for order in n], "o-", label="measured")
     ax.axhline(1, color="black", linewidth=1, label="conjectured bound")
     _against_order(ax, n, r"$\bar\kappa(\zeta)$", r"The family $x_i = x_0/n^2$")
-    ax.yaxis.set_major_formatter("{x:g}")
+    ticks = 2 ** np.arange(int(np.log2(2 * span[-1]) / 2) + 1)
+    ax.set_yticks(ticks, [str(tick) for tick in ticks])
+    ax.set_yticks([], minor=True)
     ax.legend(loc="upper left", fontsize="small")
     return figure
 
