@@ -59,7 +59,7 @@ def _print_results(results: list[Result], solvers: list[str], columns: str) -> N
         header += ours if name == OURS else [f"{name}, s"]
         for row, (_, answers) in zip(rows, results, strict=True):
             answer = answers[name]
-            seconds = report.cell(answer.get("seconds"), ".3f")
+            seconds = report.cell(answer.get("seconds"))
             if name != OURS:
                 row.append(seconds if answer["verdict"] == "right" else f"{seconds}, {_outcome(answer)}")
                 continue

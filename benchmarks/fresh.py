@@ -50,7 +50,7 @@ def fresh_process(size: tuple[int, int], count: int, seed: int, cores: Sequence[
 
 
 def _serve(m: int, n: int, count: int, seed: int) -> None:
-    machine.use_one_core()
+    machine.confine()
     lps = planted_lps(m, n, count, seed)
     problem = jax.device_put(fn.LP(lps.A, lps.b, lps.c))
 

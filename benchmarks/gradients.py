@@ -54,7 +54,7 @@ def main() -> None:
         help="the limits at which to compare memory, for the first size (default: 20 2000)",
     )
     arguments = parser.parse_args()
-    machine.use_one_core()
+    machine.confine()
     timings, memory = [], []
     for size in arguments.sizes:
         lps = planted_lps(*size, arguments.count, arguments.seed)

@@ -24,7 +24,7 @@ def main() -> None:
     parser.add_argument("--device", default="cpu", help="where the JAX solvers run: cpu (default), gpu or tpu")
     parser.add_argument("--plot", type=options.output_file, metavar="FILE", help="also draw the times")
     arguments = parser.parse_args()
-    machine.use_one_core()
+    machine.confine()
     try:
         device = jax.devices(arguments.device)[0]
         if arguments.plot:

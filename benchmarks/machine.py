@@ -33,8 +33,11 @@ def cores() -> list[int]:
     return sorted(os.sched_getaffinity(0)) if CAN_PIN else list(range(os.cpu_count() or 1))
 
 
-def use_one_core() -> None:
-    """Start this program again on one core, unless it has been: libraries size their thread pools on import."""
+def confine() -> None:
+    """Start this program again on one core, since libraries size their thread pools on import.
+
+    A process that is confined already, as by `launch`, goes on with its cores, float64 and no persistent cache.
+    """
     if _CORES not in os.environ:
         chosen = cores()[-1:]
         environment = _environment(chosen)

@@ -9,7 +9,7 @@ from benchmarks.solvers.semidefinite import SOLVERS
 def main() -> None:
     """Run the benchmark."""
     arguments = options.race_parser("sdp", __doc__, SOLVERS, [(6, 5), (20, 10), (50, 20)]).parse_args()
-    machine.use_one_core()
+    machine.confine()
     timings = []
     for size in arguments.sizes:
         race = Race(size, planted_sdps(*size, arguments.count, arguments.seed), arguments.budget)

@@ -161,7 +161,7 @@ def main() -> None:
     arguments = options.race_parser(
         "variants", __doc__, [*_CALLS, "fresh", "warm"], options.LP_SIZES
     ).parse_args()
-    machine.use_one_core()
+    machine.confine()
     timings, figures = zip(*(_measure(size, arguments) for size in arguments.sizes), strict=True)
 
     rows = [

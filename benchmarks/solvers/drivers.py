@@ -11,6 +11,7 @@ from benchmarks.race import Entry, Run
 
 _LOOP_CHUNK = 4
 _CACHE_ENTRIES = 1 << 16
+MOREAU_FACTORIZATIONS = ("qdldl", "faer-1t")
 
 
 def cache_chunk(problems: Planted) -> int:
@@ -52,13 +53,21 @@ def one_by_one(option: str, convert: Callable[..., Any], solve: Callable[[Any], 
 
 
 def moreau_batch(
-    A: np.ndarray, b: np.ndarray, c: np.ndarray, cones: Any, device: str = "cpu", gradients: bool = False
+    A: np.ndarray,
+    b: np.ndarray,
+    c: np.ndarray,
+    cones: Any,
+    factorization: str = "qdldl",
+    gradients: bool = False,
 ) -> tuple[Any, Run]:
     """Moreau's batch solver for min c·x with Ax + s = b, and the call that gives it the data and solves."""
     import moreau
 
     count, m, n = A.shape
-    tolerances = moreau.IPMSettings(tol_gap_abs=TOL, tol_gap_rel=TOL, tol_feas=TOL)
+    tolerances = moreau.IPMSettings(
+        tol_gap_abs=TOL, tol_gap_rel=TOL, tol_feas=TOL, direct_solve_method=factorization
+    )
+    device = "cuda" if factorization == "cudss" else "cpu"
     settings = moreau.Settings(
         solver="ipm", device=device, batch_size=count, enable_grad=gradients, ipm_settings=tolerances
     )

@@ -121,7 +121,7 @@ def _watch_memory(limit: float) -> None:
 
 
 def _answer(solver: str, path: str, memory_bytes: str) -> None:
-    machine.use_one_core()
+    machine.confine()
     threading.Thread(target=_watch_memory, args=[float(memory_bytes)], daemon=True).start()
     with warnings.catch_warnings(action="ignore"):
         problem = fn.read(path)

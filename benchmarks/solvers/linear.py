@@ -78,18 +78,20 @@ def _moreau(lps: Planted, device: Any) -> Iterator[Entry]:
 
     m, n = lps.A.shape[1:]
 
-    def primal(where: str, part: Planted) -> Run:
-        _, run = drivers.moreau_batch(part.A, part.b, part.c, drivers.moreau_orthant(m, n), where)
+    def primal(factorization: str, part: Planted) -> Run:
+        _, run = drivers.moreau_batch(part.A, part.b, part.c, drivers.moreau_orthant(m, n), factorization)
         return lambda: run().x
 
-    def dual(where: str, part: Planted) -> Run:
-        _, run = drivers.moreau_batch(part.A.mT, part.c, -part.b, moreau.Cones(num_nonneg_cones=n), where)
+    def dual(factorization: str, part: Planted) -> Run:
+        _, run = drivers.moreau_batch(
+            part.A.mT, part.c, -part.b, moreau.Cones(num_nonneg_cones=n), factorization
+        )
         return lambda: run().z
 
-    for where in ["cpu", "cuda"] if device.platform == "gpu" else ["cpu"]:
-        chunk = drivers.cache_chunk(lps) if where == "cpu" else None
+    for factorization in [*drivers.MOREAU_FACTORIZATIONS, *(["cudss"] if device.platform == "gpu" else [])]:
+        chunk = drivers.cache_chunk(lps) if factorization != "cudss" else None
         for form, load in (("primal", primal), ("dual", dual)):
-            yield Entry(f"batch on {where}, {form} form", functools.partial(load, where), chunk)
+            yield Entry(f"batch, {factorization}, {form} form", functools.partial(load, factorization), chunk)
 
 
 def _highs(lps: Planted, device: Any) -> Iterator[Entry]:

@@ -1,6 +1,7 @@
 """Solvers of batches of dense SDPs."""
 
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -85,13 +86,16 @@ def _scs(sdps: Planted) -> Iterator[Entry]:
     order = sdps.A.shape[-1]
     triangle = _Triangle(np.triu_indices(order))
 
-    def solve(tol: float, data: dict[str, Any]) -> np.ndarray:
-        return scs.SCS(data, {"s": [order]}, eps_abs=tol, eps_rel=tol, verbose=False).solve()["y"]
+    def solve(tol: float, factorization: str, data: dict[str, Any]) -> np.ndarray:
+        settings = {"eps_abs": tol, "eps_rel": tol, "linear_solver": scs.LinearSolver(factorization)}
+        return scs.SCS(data, {"s": [order]}, verbose=False, **settings).solve()["y"]
 
     # Each digit costs a first-order method much more, so it may also stop as soon as the check can pass.
-    for tol in (10 * TOL, TOL):
-        run = functools.partial(solve, tol)
-        yield drivers.one_by_one(f"dual form, eps {tol:.0e}", triangle.dual_form, run, check=triangle.check)
+    for tol, factorization in itertools.product((10 * TOL, TOL), ("qdldl", "cpu_dense")):
+        run = functools.partial(solve, tol, factorization)
+        yield drivers.one_by_one(
+            f"dual form, {factorization}, eps {tol:.0e}", triangle.dual_form, run, check=triangle.check
+        )
 
 
 def _moreau(sdps: Planted) -> Iterator[Entry]:
@@ -100,19 +104,29 @@ def _moreau(sdps: Planted) -> Iterator[Entry]:
     _, m, order, _ = sdps.A.shape
     triangle = _Triangle(np.tril_indices(order))
 
-    def primal(part: Planted) -> Run:
+    def primal(factorization: str, part: Planted) -> Run:
         cone = moreau.DirectConeSpec(kind="psd_triangle", indices=list(range(len(triangle.rows))), psd_k=order)
         cones = moreau.Cones(num_zero_cones=m, dir_cones=[cone])
-        _, run = drivers.moreau_batch(triangle.pack(part.A), part.b, triangle.pack(part.c), cones)
+        _, run = drivers.moreau_batch(
+            triangle.pack(part.A), part.b, triangle.pack(part.c), cones, factorization
+        )
         return lambda: run().x
 
-    def dual(part: Planted) -> Run:
+    def dual(factorization: str, part: Planted) -> Run:
         cones = moreau.Cones(psd_dims=[order])
-        _, run = drivers.moreau_batch(triangle.pack(part.A).mT, triangle.pack(part.c), -part.b, cones)
+        _, run = drivers.moreau_batch(
+            triangle.pack(part.A).mT, triangle.pack(part.c), -part.b, cones, factorization
+        )
         return lambda: run().z
 
     for form, load in (("primal", primal), ("dual", dual)):
-        yield Entry(f"batch, {form} form", load, drivers.cache_chunk(sdps), triangle.check)
+        for factorization in drivers.MOREAU_FACTORIZATIONS:
+            yield Entry(
+                f"batch, {factorization}, {form} form",
+                functools.partial(load, factorization),
+                drivers.cache_chunk(sdps),
+                triangle.check,
+            )
 
 
 SOLVERS = {OURS: _ours, "clarabel": _clarabel, "cvxopt": _cvxopt, "scs": _scs, "moreau": _moreau}
