@@ -63,7 +63,7 @@ def best_form(program: Canonical) -> Form:
 def _linear_form(program: Canonical) -> Form:
     row_lower = np.where(np.arange(len(program.b)) < program.zero, program.b, -np.inf)
     problem = GeneralLP(_stored(program.A), program.c, row_lower, program.b, program.lower, program.upper)
-    return Form(problem, lambda solution: (solution.x, -_multipliers(solution)))
+    return Form(problem, lambda solution: (np.asarray(solution.x), -_multipliers(solution)))
 
 
 def _dual_form(program: Canonical) -> Form:
@@ -71,7 +71,7 @@ def _dual_form(program: Canonical) -> Form:
     cones = (Free(program.zero), NonNegative(program.nonneg), *program.curved)
     unpack = _unpacking(cones)
     problem = DualForm(_stored((unpack @ program.A).T), -program.c, unpack @ program.b, cones)
-    return Form(problem, lambda solution: (solution.x, unpack.T @ _multipliers(solution)))
+    return Form(problem, lambda solution: (np.asarray(solution.x), unpack.T @ _multipliers(solution)))
 
 
 def _primal_form(program: Canonical, defining: np.ndarray) -> Form:

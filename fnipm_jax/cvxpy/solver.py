@@ -56,7 +56,7 @@ class FNIPM(ConicSolver):
             `problem.solve` for itself.
     """
 
-    SUPPORTED_CONSTRAINTS = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD]
+    SUPPORTED_CONSTRAINTS: list[Any] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD]
     BOUNDED_VARIABLES = True
     PSD_TRIANGLE_KIND = TriangleKind.UPPER  # type: ignore[assignment]
     PSD_SQRT2_SCALING = True  # type: ignore[assignment]
