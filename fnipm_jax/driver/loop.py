@@ -69,7 +69,8 @@ def iterate(
         point = state.point
         residuals = model.residuals(point)
         errors = yardstick.errors(point, residuals)
-        error = method.error(model, point, residuals, jnp.where(feasibility, errors.primal, errors.worst()))
+        relative = jnp.where(feasibility & (point.kappa < 1e-2 * point.tau), errors.primal, errors.worst())
+        error = method.error(model, point, residuals, relative)
         rays = yardstick.rays(point, residuals) if method.certifies else before.rays
         solved = error <= tol
 

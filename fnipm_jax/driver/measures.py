@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fnipm_jax import lanes
 from fnipm_jax.driver.scaling import Units
@@ -60,8 +60,11 @@ class Yardstick:
         model, tau = self.model, point.tau
         cone, (rows, (dual, bound)) = model.cone, residuals
         v = cone.variables(point.x)
-        row_terms = self.size.apply(lanes.absolute(v))
+        # The iterates of an infeasible problem grow without limit, and must not excuse their own residuals.
+        cap = tau * lax.rsqrt(self.tol)
+        row_terms = jnp.minimum(self.size.apply(lanes.absolute(v)), cap)
         column_terms = lanes.add(self.size.adjoint(jnp.abs(point.y)), lanes.absolute(cone.fold(point.s)))
+        column_terms = jax.tree.map(lambda terms: jnp.minimum(terms, cap), column_terms)
         primal = [rows / (tau * self.row_floor + row_terms)]
         if jax.tree.leaves(bound):
             sides = (bound, cone.offset(), cone.slack(point.x), self.bound_floor)
@@ -72,7 +75,7 @@ class Yardstick:
         # The gap is p·s plus what the residuals add to each objective. No term may cancel another.
         shift = lanes.dot(point.y, rows) + lanes.partial_dot(bound, point.s)
         gap = model.complementarity(point) + jnp.abs(shift) + jnp.abs(lanes.dot(v, dual))
-        rounding = 8 * jnp.finfo(tau.dtype).eps / self.tol * lanes.dot(jnp.abs(point.y), row_terms)
+        rounding = 8 * jnp.finfo(tau.dtype).eps / self.tol * lanes.dot(jnp.minimum(jnp.abs(point.y), tau), row_terms)
         objective = tau * (tau * self.gap_floor + jnp.abs(lanes.dot(model.c, v)))
         return Errors(
             lanes.largest(primal),

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from fnipm_jax import lanes
 from fnipm_jax.driver import presolve, scaling
+from fnipm_jax.driver.inconsistency import check_equations
 from fnipm_jax.driver.loop import Verdict, iterate
 from fnipm_jax.driver.measures import Errors, Yardstick, dual_objective
 from fnipm_jax.driver.smoothing import to_centre
@@ -51,6 +52,7 @@ def run(model: Model, valid: Array, settings: Settings, guess: Guess | None, tra
     scaled = units.scale_model(reduced)
     valid &= (tol > 0) & (True if smoothing is None else (smoothing >= 0) & (smoothing < jnp.inf))
     status = jnp.select([~valid, empty], [Status.INVALID_INPUT, Status.PRIMAL_INFEASIBLE], RUNNING)
+    yardstick = Yardstick(scaled, units, b_size, tol)
     tracer = Tracer(scaled, units, trace_rows)
     guess = None if guess is None else units.scale_guess(guess)
 
@@ -64,10 +66,10 @@ def run(model: Model, valid: Array, settings: Settings, guess: Guess | None, tra
         errors = Errors(point.tau, point.tau, point.tau)
         blank = Verdict(point, errors, status, jnp.zeros_like(status), jnp.zeros_like(status))
         verdict, trace = _with_feasibility_check(attempt, blank, trace, scaled.cone.polyhedral)
+        verdict = check_equations(yardstick, verdict)
     else:
         verdict, trace = attempt(status, jnp.zeros_like(valid), 0, trace)
     if smoothing is not None:
-        yardstick = Yardstick(scaled, units, b_size, tol)
         verdict = to_centre(yardstick, verdict, smoothing / (units.primal * units.dual))
     return _outcome(model, reduced, units, verdict, ~empty, tracer.trimmed(trace, verdict.outer))
 

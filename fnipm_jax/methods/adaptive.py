@@ -24,6 +24,7 @@ SHORT = 0.1
 """A curve that allows less than this θ is followed by a Newton step."""
 TRIALS = 7
 """Evaluations of δ in one search for θ."""
+SLIPS = 3
 LEAST_ODDS = 0.01
 """The search covers θ/(1-θ) from here upwards."""
 
@@ -35,6 +36,10 @@ class Memory(NamedTuple):
     """Whether the last step was a short one along the curve."""
     nu: Array
     """The share of the first residuals that is left."""
+    expected: Array
+    """The size that the residuals should not exceed after the last step."""
+    slips: Array
+    """For how many steps in a row they have."""
 
 
 @value()
@@ -65,14 +70,15 @@ class Adaptive(Method):
         if guess is not None:
             point = _warm(model, guess, point)
         shift = jnp.full_like(point.tau, least_shift(point.tau.dtype))
-        return State.at(point, Memory(shift, jnp.zeros_like(shift, bool), jnp.ones_like(shift)))
+        never = jnp.zeros_like(shift, jnp.int32)
+        return State.at(point, Memory(shift, never > 0, point.tau, jnp.full_like(shift, jnp.inf), never))
 
     def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
         point, memory = state.point, state.memory
         rank = model.cone.degree(point.s) + 1
         mu = (model.complementarity(point) + point.tau * point.kappa) / rank
         lean = _is_lean(model)
-        system = HomogeneousSystem(model, point, residuals, mu, memory.shift, 0 if lean else 4)
+        system = HomogeneousSystem(model, point, residuals, mu, memory.shift, 0 if lean and not __import__('os').environ.get('REF') else 8)
 
         # By Lemmas 1.3.2 and 1.3.5, a Newton step of this θ leads from δ ≤ 1/√2 to δ ≤ 1/2.
         newton = memory.short
@@ -82,7 +88,11 @@ class Adaptive(Method):
         theta = eta * length
 
         moved = lanes.select(length > 0, system.advance(series.evaluate(terms, length)), point)
-        memory = Memory(system.normal.factor.shift, ~newton & (theta < SHORT), (1 - theta) * memory.nu)
+        # Once rounding keeps the residuals from following μ, and μ is far below them, no step can help.
+        size = residuals.size()
+        slips = jnp.where((size > memory.expected) & (rank * mu < 1e-2 * size), memory.slips + 1, 0)
+        short = ~newton & (theta < SHORT)
+        memory = Memory(system.normal.factor.shift, short, (1 - theta) * memory.nu, (1 - theta / 2) * size, slips)
         state = state.moved(moved, system.factorizations, memory)
         notes = {
             "mu": (1 - theta) * mu,
@@ -91,7 +101,7 @@ class Adaptive(Method):
             "delta": jnp.sqrt(squared) / 2,
             "centering_steps": newton.astype(mu.dtype),
         }
-        return state.ended(newton & (length == 0), Status.INACCURATE), notes
+        return state.ended((newton & (length == 0)) | (slips >= SLIPS), Status.INACCURATE), notes
 
 
 def _is_lean(model: Model) -> bool:

@@ -1,7 +1,7 @@
 """The Newton system at one point: factored once, solved for many right-hand sides."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from fnipm_jax import lanes
 from fnipm_jax.cones.base import Frame, Local
@@ -9,6 +9,7 @@ from fnipm_jax.lanes import Tree
 from fnipm_jax.newton.cholesky import factorize, least_shift
 from fnipm_jax.newton.model import Model, Point, Residuals
 from fnipm_jax.newton.operators import Operator
+from fnipm_jax.newton.refinement import refine
 
 ROW_FLOOR = 1e-10
 """M gets this multiple of μ on its diagonal, which gives an empty row a pivot."""
@@ -70,23 +71,21 @@ class NewtonSystem:
         """
         if not self.refinements:
             return self._direction(lanes.scale(eta, self._framed), products, tau_kappa)
-        wanted = lanes.scale(eta, self.residuals)
-        target = REFINED * self.residuals.size()
+        rows, (dual, bound) = lanes.scale(eta, self.residuals)
+        exact = (bound, products, tau_kappa * jnp.ones_like(self.point.tau))
 
-        def refine(carry: tuple[Array, Point, Residuals, Array, Array]) -> tuple:
-            count, direction, error, size, going = carry
-            first = count == 0
-            rest = lanes.keep(first, (products, tau_kappa * jnp.ones_like(size)))
-            trial = lanes.add(direction, self._direction(self._in_frame(error), *rest))
-            trial_error = lanes.add(wanted, self.model.residuals(self._restored(trial)))
-            trial_size = trial_error.size()
-            direction = lanes.select(going & (first | (trial_size < size)), trial, direction)
-            going &= (trial_size > target) & (trial_size < size / 2) & (count < self.refinements)
-            return count + 1, direction, trial_error, trial_size, going
+        # Only r_b and r_c can come out wrong: the other equations hold by construction.
+        def approximate(error: tuple[Array, Tree], first: Array) -> Point:
+            bound, *rest = lanes.keep(first, exact)
+            return self._direction(self._in_frame(Residuals(error[0], Local(error[1], bound))), *rest)
 
-        size = jnp.full_like(target, jnp.inf)
-        start = (jnp.int32(0), lanes.zeros_like(self.origin), wanted, size, size > 0)
-        return lax.while_loop(lambda carry: carry[-1].any(), refine, start)[1]
+        def effect(direction: Point) -> tuple[Array, Tree]:
+            change = self.model.residuals(self._restored(direction))
+            return change.rows, change.local.dual
+
+        rounding = jnp.finfo(rows.dtype).eps * self.point.tau
+        target = jnp.maximum(REFINED * self.residuals.size(), rounding)
+        return refine(approximate, effect, lanes.zeros_like(self.origin), (rows, dual), target, self.refinements)
 
     def advance(self, step: Point) -> Point:
         """The point plus a step."""
