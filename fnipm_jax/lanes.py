@@ -54,6 +54,11 @@ def partial_map(function: Callable[..., Array], first: Tree, *rest: Tree) -> Tre
     )
 
 
+def overlay(tree: Tree, parts: Tree) -> Tree:
+    """The tree, with those parts replaced that are not None in `parts`."""
+    return jax.tree.map(lambda new, old: old if new is None else new, parts, tree, is_leaf=lambda a: a is None)
+
+
 def partial_dot(left: Tree, right: Tree) -> Array | float:
     """The inner product over the parts in which `left` is not None."""
     terms = partial_map(operator.mul, left, right)

@@ -23,13 +23,14 @@ def check_equations(yardstick: Yardstick, verdict: Verdict) -> Verdict:
 
     def check() -> Verdict:
         start = model.start(1.0)
-        shift = 64 * least_shift(model.b.dtype) * start.tau
+        shift = least_shift(model.b.dtype) ** 0.75 * start.tau
         system = NormalEquations(model.A, model.cone.frame(start.x, start.s, 1.0), shift, shift)
 
         def project(_: Array, y: Array) -> Array:
             return y - system.factor.solve(system.A.apply(system.frame.weight(system.A.adjoint(y))))
 
-        ray = lanes.zeros_like(start)._replace(y=lax.fori_loop(0, 4, project, model.b))
+        y = lax.fori_loop(0, 5, project, model.b)
+        ray = lanes.zeros_like(start)._replace(y=y * jnp.sign(lanes.dot(model.b, y)))
         proved = stalled & (yardstick.rays(ray, model.residuals(ray)).infeasible <= yardstick.tol)
         return verdict._replace(
             point=lanes.select(proved, ray, verdict.point),

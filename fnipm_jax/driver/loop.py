@@ -33,6 +33,8 @@ class Verdict(NamedTuple):
 class _Progress(NamedTuple):
     error: Array
     """The least error so far, by the method's test."""
+    strict: Array
+    """The same, with the strict gap."""
     rays: Rays
     """The least errors as a ray."""
     mu: Array
@@ -68,11 +70,16 @@ def iterate(
         state, notes = method.step(model, carry.state, carry.residuals, tol)
         point = state.point
         residuals = model.residuals(point)
-        errors = yardstick.errors(point, residuals)
-        relative = jnp.where(feasibility & (point.kappa < 1e-2 * point.tau), errors.primal, errors.worst())
-        error = method.error(model, point, residuals, relative)
+        errors, strict_gap = yardstick.assess(point, residuals)
+        found = feasibility & (point.kappa < 1e-2 * point.tau)
+        error, strict = (
+            method.error(model, point, residuals, jnp.where(found, errors.primal, measured.worst()))
+            for measured in (errors, errors._replace(gap=strict_gap))
+        )
         rays = yardstick.rays(point, residuals) if method.certifies else before.rays
-        solved = error <= tol
+        solved, ever_solved = error <= tol, jnp.fmin(error, before.error) <= tol
+        state, polishing = method.polish(model, state, (strict <= tol) & ~feasibility)
+        gaining = (strict > tol) & (strict < before.strict / 2)
 
         # While the complementarity is above the error's rounding level, lowering it is progress too.
         mu = model.complementarity(point) + point.tau * point.kappa
@@ -91,10 +98,9 @@ def iterate(
             (ray <= CLEAN_RAY * tol) | ((ray <= tol) & (settled | (holding & (ray > least / 2))))
             for ray, least in zip(rays, before.rays, strict=True)
         )
-        ever_solved = solved | (before.error <= tol)
         status = jnp.select(
             [
-                ever_solved & (settled | ~(solved & method.polishes(model, state))),
+                ever_solved & (settled | ~(solved & (polishing | gaining))),
                 infeasible,
                 unbounded,
                 stuck,
@@ -115,7 +121,7 @@ def iterate(
             *lanes.select(better, (point, errors), (last.point, last.errors)),
             *lanes.select(running, (status, state.iterations, state.outer), last[2:]),
         )
-        least = jax.tree.map(jnp.fmin, (error, rays, mu), before[:3])
+        least = jax.tree.map(jnp.fmin, (error, strict, rays, mu), before[:4])
         trace = tracer.record(carry.trace, running, state, residuals, notes)
         if method.patience is None:
             # Such a method may loop inside a step, where a finished lane must not run wild.
@@ -128,7 +134,7 @@ def iterate(
     start = _Carry(
         state,
         model.residuals(state.point),
-        _Progress(unknown, Rays(unknown, unknown), unknown, state.outer),
+        _Progress(unknown, unknown, Rays(unknown, unknown), unknown, state.outer),
         Verdict(state.point, Errors(unknown, unknown, unknown), status, state.iterations, state.outer),
         trace,
     )

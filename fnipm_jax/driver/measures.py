@@ -17,6 +17,11 @@ from fnipm_jax.driver.scaling import Units
 from fnipm_jax.lanes import Tree
 from fnipm_jax.newton.model import Model, Point, Residuals
 
+CANCELLATION = 100.0
+"""Without an interior, a curved cone's terms of the gap shrink only as the square root of the residuals, and
+rounding stops them near 1e-7. So there the promise is that the objectives agree to the tolerance, and that no
+term is more than this multiple of it."""
+
 
 class Errors(NamedTuple):
     """The relative errors of the iterate (x, y, s)/τ."""
@@ -57,6 +62,10 @@ class Yardstick:
 
     def errors(self, point: Point, residuals: Residuals) -> Errors:
         """The errors of a point with these residuals."""
+        return self.assess(point, residuals)[0]
+
+    def assess(self, point: Point, residuals: Residuals) -> tuple[Errors, Array]:
+        """The errors, and the gap to aim at, which on a curved cone is stricter than the one in the errors."""
         model, tau = self.model, point.tau
         cone, (rows, (dual, bound)) = model.cone, residuals
         v = cone.variables(point.x)
@@ -72,16 +81,16 @@ class Yardstick:
                 lanes.partial_map(lambda r, h, p, floor: r / (p + tau * (floor + jnp.abs(h))), *sides)
             )
 
-        # The gap is p·s plus what the residuals add to each objective. No term may cancel another.
-        shift = lanes.dot(point.y, rows) + lanes.partial_dot(bound, point.s)
-        gap = model.complementarity(point) + jnp.abs(shift) + jnp.abs(lanes.dot(v, dual))
-        rounding = 8 * jnp.finfo(tau.dtype).eps / self.tol * lanes.dot(jnp.minimum(jnp.abs(point.y), tau), row_terms)
-        objective = tau * (tau * self.gap_floor + jnp.abs(lanes.dot(model.c, v)))
-        return Errors(
-            lanes.largest(primal),
-            lanes.largest(lanes.divide(dual, lanes.move(column_terms, tau, self.column_floor))),
-            gap / (objective + rounding),
-        )
+        # The objectives differ by p·s and by what the residuals add to each. No term may cancel another.
+        primal_shift, dual_shift = lanes.dot(point.y, rows) + lanes.partial_dot(bound, point.s), lanes.dot(v, dual)
+        products, eps = model.complementarity(point), jnp.finfo(tau.dtype).eps
+        rounding = 8 * eps / self.tol * lanes.dot(jnp.minimum(jnp.abs(point.y), tau), row_terms)
+        size = tau * (tau * self.gap_floor + jnp.abs(lanes.dot(model.c, v))) + rounding
+        gap = strict = (products + jnp.abs(primal_shift) + jnp.abs(dual_shift)) / size
+        if not model.cone.polyhedral and eps < 1e-10:
+            gap = jnp.maximum(jnp.abs(products + dual_shift - primal_shift) / size, strict / CANCELLATION)
+        dual_error = lanes.largest(lanes.divide(dual, lanes.move(column_terms, tau, self.column_floor)))
+        return Errors(lanes.largest(primal), dual_error, gap), strict
 
     def rays(self, point: Point, residuals: Residuals) -> Rays:
         """The point taken as a proof that the primal problem, or the dual one, is infeasible."""

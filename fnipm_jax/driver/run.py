@@ -65,7 +65,7 @@ def run(model: Model, valid: Array, settings: Settings, guess: Guess | None, tra
         point = scaled.start(1.0)
         errors = Errors(point.tau, point.tau, point.tau)
         blank = Verdict(point, errors, status, jnp.zeros_like(status), jnp.zeros_like(status))
-        verdict, trace = _with_feasibility_check(attempt, blank, trace, scaled.cone.polyhedral)
+        verdict, trace = _with_feasibility_check(attempt, blank, trace, tol, scaled.cone.polyhedral)
         verdict = check_equations(yardstick, verdict)
     else:
         verdict, trace = attempt(status, jnp.zeros_like(valid), 0, trace)
@@ -75,30 +75,35 @@ def run(model: Model, valid: Array, settings: Settings, guess: Guess | None, tra
 
 
 def _with_feasibility_check(
-    attempt: Tree, blank: Verdict, trace: Tree, polyhedral: bool
+    attempt: Tree, blank: Verdict, trace: Tree, tol: Array, polyhedral: bool
 ) -> tuple[Verdict, Tree]:
-    """Solve, and where an improving ray turns up, solve again with c = 0.
+    """Solve, and where feasibility stays in doubt, solve again with c = 0. Both share one compiled loop.
 
-    Such a ray proves the problem unbounded only if it is feasible. Both solves share one compiled loop.
+    An improving ray proves a problem unbounded only if it is feasible. And costs can hide a weak proof of
+    infeasibility, so that the first solve stalls.
     """
 
     def solve(carry: tuple[Array, Verdict, Tree]) -> tuple[Array, Verdict, Tree]:
         count, first, first_trace = carry
         second = jnp.broadcast_to(count > 0, first.status.shape)
-        doubtful = first.status == Status.DUAL_INFEASIBLE
+        doubtful = _doubtful(first, tol)
         new, trace = attempt(jnp.where(doubtful, RUNNING, first.status), second, first.iterations, first_trace)
-        verdict = lanes.select(~second | (doubtful & (new.status == Status.PRIMAL_INFEASIBLE)), new, first)
-        verdict = verdict._replace(iterations=first.iterations + new.iterations)
+        replaced = ~second | (doubtful & (new.status == Status.PRIMAL_INFEASIBLE))
         if polyhedral:  # other cones can be infeasible without a ray to show it, so there the first ray stands
-            open_ = doubtful & (new.status != Status.OPTIMAL) & (new.status != Status.PRIMAL_INFEASIBLE)
-            verdict = lanes.select(open_, new._replace(iterations=verdict.iterations), verdict)
+            replaced |= (first.status == Status.DUAL_INFEASIBLE) & (new.status != Status.OPTIMAL)
+        verdict = lanes.select(replaced, new, first)._replace(iterations=first.iterations + new.iterations)
         kept = second & (verdict.status != Status.PRIMAL_INFEASIBLE)
         return count + 1, verdict, lanes.select(kept, first_trace, trace)
 
     def unsettled(carry: tuple[Array, Verdict, Tree]) -> Array:
-        return (carry[0] == 0) | ((carry[0] == 1) & (carry[1].status == Status.DUAL_INFEASIBLE).any())
+        return (carry[0] == 0) | ((carry[0] == 1) & _doubtful(carry[1], tol).any())
 
     return lax.while_loop(unsettled, solve, (jnp.int32(0), blank, trace))[1:]
+
+
+def _doubtful(verdict: Verdict, tol: Array) -> Array:
+    stalled = (verdict.status == Status.INACCURATE) & ~(verdict.errors.worst() <= jnp.sqrt(tol))
+    return stalled | (verdict.status == Status.DUAL_INFEASIBLE)
 
 
 def _outcome(

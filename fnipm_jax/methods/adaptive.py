@@ -25,6 +25,9 @@ SHORT = 0.1
 TRIALS = 7
 """Evaluations of δ in one search for θ."""
 SLIPS = 3
+"""The method gives up after this many steps in a row that fail to lower the residuals."""
+POLISHED = 0.01
+"""The δ to which the last point is centred, on a curved cone."""
 LEAST_ODDS = 0.01
 """The search covers θ/(1-θ) from here upwards."""
 
@@ -40,6 +43,10 @@ class Memory(NamedTuple):
     """The size that the residuals should not exceed after the last step."""
     slips: Array
     """For how many steps in a row they have."""
+    delta: Array
+    """The proximity after the last step."""
+    polish: Array
+    """0, or the number of the centering step to take next on a point that meets the tolerance."""
 
 
 @value()
@@ -71,37 +78,45 @@ class Adaptive(Method):
             point = _warm(model, guess, point)
         shift = jnp.full_like(point.tau, least_shift(point.tau.dtype))
         never = jnp.zeros_like(shift, jnp.int32)
-        return State.at(point, Memory(shift, never > 0, point.tau, jnp.full_like(shift, jnp.inf), never))
+        return State.at(point, Memory(shift, never > 0, point.tau, jnp.full_like(shift, jnp.inf), never, 0 * shift, never))
 
     def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
         point, memory = state.point, state.memory
         rank = model.cone.degree(point.s) + 1
         mu = (model.complementarity(point) + point.tau * point.kappa) / rank
         lean = _is_lean(model)
-        system = HomogeneousSystem(model, point, residuals, mu, memory.shift, 0 if lean and not __import__('os').environ.get('REF') else 8)
+        system = HomogeneousSystem(model, point, residuals, mu, memory.shift, 0 if lean and mu.dtype == jnp.float64 else 8)
 
         # By Lemmas 1.3.2 and 1.3.5, a Newton step of this θ leads from δ ≤ 1/√2 to δ ≤ 1/2.
-        newton = memory.short
-        eta = jnp.where(newton, 2 / (rank + 2), 1)
+        newton = memory.short | (memory.polish > 0)
+        eta = jnp.where(memory.polish > 0, 0, jnp.where(newton, 2 / (rank + 2), 1))
         terms = _curve(system, mu, eta, newton, self.order or _order(model), unroll=lean)
         length, squared = _search(system, terms, mu, eta, newton)
         theta = eta * length
 
-        moved = lanes.select(length > 0, system.advance(series.evaluate(terms, length)), point)
+        moved = lanes.select(length > 0, system.advance(series.evaluate(terms, length), theta), point)
         # Once rounding keeps the residuals from following μ, and μ is far below them, no step can help.
         size = residuals.size()
         slips = jnp.where((size > memory.expected) & (rank * mu < 1e-2 * size), memory.slips + 1, 0)
         short = ~newton & (theta < SHORT)
-        memory = Memory(system.normal.factor.shift, short, (1 - theta) * memory.nu, (1 - theta / 2) * size, slips)
+        memory = Memory(system.normal.factor.shift, short, (1 - theta) * memory.nu, (1 - theta / 2) * size, slips, jnp.sqrt(squared) / 2, memory.polish)
         state = state.moved(moved, system.factorizations, memory)
         notes = {
             "mu": (1 - theta) * mu,
             "nu": memory.nu,
             "theta": theta,
-            "delta": jnp.sqrt(squared) / 2,
+            "delta": memory.delta,
             "centering_steps": newton.astype(mu.dtype),
         }
         return state.ended((newton & (length == 0)) | (slips >= SLIPS), Status.INACCURATE), notes
+
+    def polish(self, model: Model, state: State, solved: Array) -> tuple[State, Array | bool]:
+        # On a curved cone x is off by about δ√μ, which is far more than the gap. Centering removes that.
+        if model.cone.polyhedral:
+            return state, False
+        memory = state.memory
+        again = solved & (memory.delta > POLISHED) & (memory.polish < 3)
+        return state._replace(memory=memory._replace(polish=jnp.where(again, memory.polish + 1, 0))), again
 
 
 def _is_lean(model: Model) -> bool:

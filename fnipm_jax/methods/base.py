@@ -81,9 +81,9 @@ class Method(abc.ABC):
         """What the driver compares with the tolerance. `relative` is its own measure of the point."""
         return relative
 
-    def polishes(self, model: Model, state: State) -> Array | bool:
-        """Whether the method wants another step although the tolerance is met."""
-        return False
+    def polish(self, model: Model, state: State, solved: Array) -> tuple[State, Array | bool]:
+        """Told where the tolerance is met, a method may ask for another step: the state for it, and where."""
+        return state, False
 
 
 M = TypeVar("M")

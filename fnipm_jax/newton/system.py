@@ -72,24 +72,39 @@ class NewtonSystem:
         if not self.refinements:
             return self._direction(lanes.scale(eta, self._framed), products, tau_kappa)
         rows, (dual, bound) = lanes.scale(eta, self.residuals)
-        exact = (bound, products, tau_kappa * jnp.ones_like(self.point.tau))
+        exact = (Local(dual, bound), products, tau_kappa * jnp.ones_like(self.point.tau))
 
-        # Only r_b and r_c can come out wrong: the other equations hold by construction.
+        # Only r_b can come out wrong, and r_c in a box: the other equations hold by construction.
+        def in_box(dual: Tree) -> Tree:
+            return lanes.partial_map(lambda _, part: part, bound, dual)
+
         def approximate(error: tuple[Array, Tree], first: Array) -> Point:
-            bound, *rest = lanes.keep(first, exact)
-            return self._direction(self._in_frame(Residuals(error[0], Local(error[1], bound))), *rest)
+            (dual, bound), *rest = lanes.keep(first, exact)
+            local = Local(lanes.overlay(dual, error[1]), bound)
+            return self._direction(self._in_frame(Residuals(error[0], local)), *rest)
 
         def effect(direction: Point) -> tuple[Array, Tree]:
             change = self.model.residuals(self._restored(direction))
-            return change.rows, change.local.dual
+            return change.rows, in_box(change.local.dual)
 
         rounding = jnp.finfo(rows.dtype).eps * self.point.tau
         target = jnp.maximum(REFINED * self.residuals.size(), rounding)
-        return refine(approximate, effect, lanes.zeros_like(self.origin), (rows, dual), target, self.refinements)
+        wanted = (rows, in_box(dual))
+        return refine(approximate, effect, lanes.zeros_like(self.origin), wanted, target, self.refinements)
 
-    def advance(self, step: Point) -> Point:
-        """The point plus a step."""
-        return lanes.add(self.point, self._restored(step))
+    def advance(self, step: Point, eta: Array | None = None) -> Point:
+        """The point plus a step.
+
+        Given the share η of r_c that the step removes, a curved cone's ds is taken from the dual equation. That
+        avoids the way back from the frame, which magnifies rounding errors when x is nearly singular.
+        """
+        model, step = self.model, self._restored(step)
+        if eta is not None and not model.cone.polyhedral:
+            change = lanes.subtract(lanes.scale(step.tau, model.c), model.A.adjoint(step.y))
+            ds = lanes.move(change, eta, self.residuals.local.dual)
+            boxed = lanes.partial_map(lambda _, part: part, self.residuals.local.bound, step.s)
+            step = step._replace(s=lanes.overlay(ds, boxed))
+        return lanes.add(self.point, step)
 
     def longest_steps(self, direction: Point) -> tuple[Array, Array]:
         """The primal and dual step lengths at which p and s reach the boundary of the cone."""
