@@ -22,7 +22,7 @@ from fnipm_jax.problems.base import Problem, entries
 from fnipm_jax.solution import Solution
 
 TRACE_ENTRIES = 1 << 25
-"""The most numbers in one problem's trace, unless max_iter asks for more rows."""
+"""The most numbers in one problem's trace, unless 200 rows take more. Later rows are dropped."""
 
 
 class Plan(NamedTuple):
@@ -49,7 +49,8 @@ def solve(
     Args:
         problem: an `LP`, `GeneralLP`, `SDP` or `ConeProgram`, or what `read` returns.
         method: `Adaptive()`, `FullNewton()`, or one from `fnipm_jax.classical`.
-        tol: the relative accuracy; by default 1e-8 in float64 and 1e-4 in float32. May be traced.
+        tol: the relative accuracy; by default 1e-8 in float64 (1e-7 on curved cones) and 1e-4 in float32.
+            May be traced.
         max_iter: the limit on factorizations; by default the method's own. May be traced without `trace`.
         smoothing: a μ > 0 gives the point of the central path with xs = μe in place of the optimum, and that
             point's derivative. May be traced.
@@ -140,7 +141,7 @@ def _dispatch(
         limit = max_iter if max_iter is None or isinstance(max_iter, jax.Array) else np.minimum(max_iter, 2**30)
         settings = Settings(
             cast(method, dtype),
-            cast(default_tol(dtype) if tol is None else tol, dtype),
+            cast(default_tol(dtype, problem.polyhedral) if tol is None else tol, dtype),
             cast(limit, np.dtype(np.int32)),
             None if exact else cast(smoothing, dtype),
         )
@@ -192,8 +193,8 @@ def _solve_one(plan: Plan, problem: Problem, settings: Settings, start: Tree) ->
         settings = settings._replace(max_iter=jnp.int32(settings.method.max_iter(rank)))
     trace_rows = None
     if plan.trace:
-        roomy = min(settings.method.trace_rows(rank), TRACE_ENTRIES // (rows + 2 * variables + 10))
-        trace_rows = max(roomy if plan.max_iter is None else plan.max_iter, 1)
+        wanted = settings.method.trace_rows(rank) if plan.max_iter is None else plan.max_iter
+        trace_rows = max(min(wanted, max(TRACE_ENTRIES // (rows + 2 * variables + 10), 200)), 1)
     numbers_held = 3 * entries(problem) + 3 * rows**2 + 24 * (rows + variables) + 64
     numbers_held += (trace_rows or 0) * (rows + 2 * variables + 10)
     work = Work(rows, variables, numbers_held * blank.y.dtype.itemsize, plan.tile)

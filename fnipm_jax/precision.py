@@ -18,9 +18,11 @@ CUT_TO_FLOAT32 = (
 )
 
 
-def default_tol(dtype: Any) -> float:
+def default_tol(dtype: Any, polyhedral: bool = True) -> float:
     """The tolerance that a precision supports."""
-    return 1e-8 if dtype == np.float64 else 1e-4
+    if dtype != np.float64:
+        return 1e-4
+    return 1e-8 if polyhedral else 1e-7
 
 
 def with_precision(

@@ -39,7 +39,11 @@ def planted_socps(count, m, blocks, size, seed=0):
     )
     A, y = rng.normal(size=(count, m, blocks * size)), rng.normal(size=(count, m))
     c = np.einsum("bmn,bm->bn", A, y) + s
-    return fn.ConeProgram(A, np.einsum("bmn,bn->bm", A, x), c, (fn.SecondOrder(size),) * blocks), x, (c * x).sum(1)
+    return (
+        fn.ConeProgram(A, np.einsum("bmn,bn->bm", A, x), c, (fn.SecondOrder(size),) * blocks),
+        x,
+        (c * x).sum(1),
+    )
 
 
 def relative_error(value, reference):

@@ -27,7 +27,9 @@ def integer_lps(count, seed):
     A_ub, A_eq = (integers(rows.shape[1], N) * rows[..., None] * columns[:, None] for rows in (ub, eq))
     inside = np.abs(integers(N)) * (rng.random((count, N)) < 0.6)
     consistent = rng.random((count, 1)) < 0.6
-    b_ub = np.where(consistent, np.einsum("bkn,bn->bk", A_ub, inside) + rng.integers(0, 2, (count, K)), integers(K))
+    b_ub = np.where(
+        consistent, np.einsum("bkn,bn->bk", A_ub, inside) + rng.integers(0, 2, (count, K)), integers(K)
+    )
     b_eq = np.where(consistent, np.einsum("bmn,bn->bm", A_eq, inside), integers(M))
     kind = rng.choice(5, (count, N), p=[0.5, 0.15, 0.2, 0.1, 0.05])
     lower = np.choose(kind, [0, -np.inf, inside - np.abs(integers(N)), -np.inf, inside])
@@ -62,5 +64,7 @@ def test_status_objective_and_rays_agree_with_scipy(count):
             assert value > 0.99 and violation < 1e-7
         elif result.status[i] == 3:
             ray = result.certificate.x[i]
-            outward = np.r_[A_ub @ ray, abs(A_eq @ ray), -ray[bounds[:, 0] > -np.inf], ray[bounds[:, 1] < np.inf]]
+            outward = np.r_[
+                A_ub @ ray, abs(A_eq @ ray), -ray[bounds[:, 0] > -np.inf], ray[bounds[:, 1] < np.inf]
+            ]
             assert c @ ray == pytest.approx(-1) and outward.max() < 1e-7

@@ -27,7 +27,7 @@ def check_equations(yardstick: Yardstick, verdict: Verdict) -> Verdict:
         system = NormalEquations(model.A, model.cone.frame(start.x, start.s, 1.0), shift, shift)
 
         def project(_: Array, y: Array) -> Array:
-            return y - system.factor.solve(system.A.apply(system.frame.weight(system.A.adjoint(y))))
+            return y - system.factor.solve(system.multiply(y))
 
         y = lax.fori_loop(0, 5, project, model.b)
         ray = lanes.zeros_like(start)._replace(y=y * jnp.sign(lanes.dot(model.b, y)))

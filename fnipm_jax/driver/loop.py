@@ -34,7 +34,7 @@ class _Progress(NamedTuple):
     error: Array
     """The least error so far, by the method's test."""
     strict: Array
-    """The same, with the strict gap."""
+    """The same, by the yardstick's stricter figure."""
     rays: Rays
     """The least errors as a ray."""
     mu: Array
@@ -70,11 +70,11 @@ def iterate(
         state, notes = method.step(model, carry.state, carry.residuals, tol)
         point = state.point
         residuals = model.residuals(point)
-        errors, strict_gap = yardstick.assess(point, residuals)
+        errors, strict = yardstick.assess(point, residuals)
         found = feasibility & (point.kappa < 1e-2 * point.tau)
         error, strict = (
-            method.error(model, point, residuals, jnp.where(found, errors.primal, measured.worst()))
-            for measured in (errors, errors._replace(gap=strict_gap))
+            method.error(model, point, residuals, jnp.where(found, errors.primal, measured))
+            for measured in (errors.worst(), strict)
         )
         rays = yardstick.rays(point, residuals) if method.certifies else before.rays
         solved, ever_solved = error <= tol, jnp.fmin(error, before.error) <= tol

@@ -19,8 +19,10 @@ from fnipm_jax.newton.model import Model, Point, Residuals
 
 CANCELLATION = 100.0
 """Without an interior, a curved cone's terms of the gap shrink only as the square root of the residuals, and
-rounding stops them near 1e-7. So there the promise is that the objectives agree to the tolerance, and that no
+rounding stops them near 1e-6. So there the promise is that the objectives agree to the tolerance, and that no
 term is more than this multiple of it."""
+MARGIN = 10.0
+"""A curved cone that allows it is solved this much further than promised, with no cancellation."""
 
 
 class Errors(NamedTuple):
@@ -65,7 +67,7 @@ class Yardstick:
         return self.assess(point, residuals)[0]
 
     def assess(self, point: Point, residuals: Residuals) -> tuple[Errors, Array]:
-        """The errors, and the gap to aim at, which on a curved cone is stricter than the one in the errors."""
+        """The errors, and a stricter single figure that the loop pursues for as long as it falls."""
         model, tau = self.model, point.tau
         cone, (rows, (dual, bound)) = model.cone, residuals
         v = cone.variables(point.x)
@@ -82,15 +84,20 @@ class Yardstick:
             )
 
         # The objectives differ by p·s and by what the residuals add to each. No term may cancel another.
-        primal_shift, dual_shift = lanes.dot(point.y, rows) + lanes.partial_dot(bound, point.s), lanes.dot(v, dual)
+        primal_shift, dual_shift = (
+            lanes.dot(point.y, rows) + lanes.partial_dot(bound, point.s),
+            lanes.dot(v, dual),
+        )
         products, eps = model.complementarity(point), jnp.finfo(tau.dtype).eps
         rounding = 8 * eps / self.tol * lanes.dot(jnp.minimum(jnp.abs(point.y), tau), row_terms)
         size = tau * (tau * self.gap_floor + jnp.abs(lanes.dot(model.c, v))) + rounding
-        gap = strict = (products + jnp.abs(primal_shift) + jnp.abs(dual_shift)) / size
-        if not model.cone.polyhedral and eps < 1e-10:
-            gap = jnp.maximum(jnp.abs(products + dual_shift - primal_shift) / size, strict / CANCELLATION)
+        gap = (products + jnp.abs(primal_shift) + jnp.abs(dual_shift)) / size
         dual_error = lanes.largest(lanes.divide(dual, lanes.move(column_terms, tau, self.column_floor)))
-        return Errors(lanes.largest(primal), dual_error, gap), strict
+        errors = Errors(lanes.largest(primal), dual_error, gap)
+        if model.cone.polyhedral or eps > 1e-10:
+            return errors, errors.worst()
+        difference = jnp.abs(products + dual_shift - primal_shift) / size
+        return errors._replace(gap=jnp.maximum(difference, gap / CANCELLATION)), MARGIN * errors.worst()
 
     def rays(self, point: Point, residuals: Residuals) -> Rays:
         """The point taken as a proof that the primal problem, or the dual one, is infeasible."""

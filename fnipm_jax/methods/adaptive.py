@@ -47,6 +47,8 @@ class Memory(NamedTuple):
     """The proximity after the last step."""
     polish: Array
     """0, or the number of the centering step to take next on a point that meets the tolerance."""
+    sharpen: Array
+    """Whether a step has missed its residuals, so that the factors need sharpening."""
 
 
 @value()
@@ -78,14 +80,24 @@ class Adaptive(Method):
             point = _warm(model, guess, point)
         shift = jnp.full_like(point.tau, least_shift(point.tau.dtype))
         never = jnp.zeros_like(shift, jnp.int32)
-        return State.at(point, Memory(shift, never > 0, point.tau, jnp.full_like(shift, jnp.inf), never, 0 * shift, never))
+        return State.at(
+            point,
+            Memory(
+                shift, never > 0, point.tau, jnp.full_like(shift, jnp.inf), never, 0 * shift, never, never > 0
+            ),
+        )
 
     def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
         point, memory = state.point, state.memory
         rank = model.cone.degree(point.s) + 1
         mu = (model.complementarity(point) + point.tau * point.kappa) / rank
         lean = _is_lean(model)
-        system = HomogeneousSystem(model, point, residuals, mu, memory.shift, 0 if lean and mu.dtype == jnp.float64 else 8)
+        size = residuals.size()
+        sharpen = memory.sharpen | (
+            (size > 1.01 * memory.expected) & (size > 100 * least_shift(mu.dtype) * point.tau)
+        )
+        care = (0, None) if lean and mu.dtype == jnp.float64 else (8, sharpen)
+        system = HomogeneousSystem(model, point, residuals, mu, memory.shift, *care)
 
         # By Lemmas 1.3.2 and 1.3.5, a Newton step of this θ leads from δ ≤ 1/√2 to δ ≤ 1/2.
         newton = memory.short | (memory.polish > 0)
@@ -96,10 +108,18 @@ class Adaptive(Method):
 
         moved = lanes.select(length > 0, system.advance(series.evaluate(terms, length), theta), point)
         # Once rounding keeps the residuals from following μ, and μ is far below them, no step can help.
-        size = residuals.size()
-        slips = jnp.where((size > memory.expected) & (rank * mu < 1e-2 * size), memory.slips + 1, 0)
+        slips = jnp.where((size > 1.5 * memory.expected) & (rank * mu < 1e-2 * size), memory.slips + 1, 0)
         short = ~newton & (theta < SHORT)
-        memory = Memory(system.normal.factor.shift, short, (1 - theta) * memory.nu, (1 - theta / 2) * size, slips, jnp.sqrt(squared) / 2, memory.polish)
+        memory = Memory(
+            system.normal.factor.shift,
+            short,
+            (1 - theta) * memory.nu,
+            (1 - theta) * size,
+            slips,
+            jnp.sqrt(squared) / 2,
+            memory.polish,
+            sharpen,
+        )
         state = state.moved(moved, system.factorizations, memory)
         notes = {
             "mu": (1 - theta) * mu,

@@ -1,5 +1,6 @@
 """Factor a normal matrix once, and solve with it many times."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -31,6 +32,24 @@ class Cholesky(NamedTuple):
                 self.lower, columns, left_side=True, lower=True, transpose_a=transpose
             )
         return columns[0] if shared else columns[..., 0].T
+
+    def sharpened(self, multiply: Callable[[Array], Array], wanted: Array) -> "Cholesky":
+        """A factor that is good for condition numbers up to eps^-1.5, in the lanes that want it.
+
+        Forming M rounds away its eigenvalues below eps. `multiply`, which applies A D Aᵀ factor by factor, does
+        not. So L⁻¹ M L⁻ᵀ, built with m such products, holds them, and its factor corrects L.
+        """
+        m = self.lower.shape[-1]
+        unit = jnp.broadcast_to(jnp.eye(m, dtype=self.lower.dtype), self.lower.shape)
+        inverse = lax.linalg.triangular_solve(self.lower, unit, left_side=True, lower=True)
+        images = jnp.moveaxis(lax.map(multiply, jnp.moveaxis(inverse, 0, -1)), -1, 0)
+        inner = lanes.matmul(inverse, images.mT)
+        floor = jnp.full_like(self.shift, least_shift(inner.dtype) ** 0.75)
+        second = factorize(jnp.moveaxis((inner + inner.mT) / 2, 0, -1), floor, floor)
+        lower = lanes.matmul(self.lower, second.lower)
+        sound = wanted & jnp.isfinite(lower[:, -1:, -1:]).all((1, 2))
+        attempts = self.attempts + wanted * second.attempts
+        return Cholesky(jnp.where(sound[:, None, None], lower, self.lower), self.shift, attempts)
 
 
 def least_shift(dtype: jnp.dtype) -> float:

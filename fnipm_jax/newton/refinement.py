@@ -46,7 +46,9 @@ def refine(
         length = -lanes.dot(carry.error, unit[1])
         current = (carry.direction, carry.error)
         direction, error = lanes.select(
-            first, lanes.add(current, pair), lanes.select(carry.going & jnp.isfinite(length), lanes.move(current, length, unit), current)
+            first,
+            lanes.add(current, pair),
+            lanes.select(carry.going & jnp.isfinite(length), lanes.move(current, length, unit), current),
         )
         size = lanes.norm(error)
         idle = jnp.where(first | (size < 0.9 * lanes.norm(carry.error)), 0, carry.idle + 1)

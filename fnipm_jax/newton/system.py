@@ -1,7 +1,7 @@
 """The Newton system at one point: factored once, solved for many right-hand sides."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fnipm_jax import lanes
 from fnipm_jax.cones.base import Frame, Local
@@ -21,9 +21,19 @@ REFINED = 1e-6
 class NormalEquations:
     """H dv - Aᵀdy = f,  A dv = g  in a frame, through the Cholesky factor of A D Aᵀ."""
 
-    def __init__(self, A: Operator, frame: Frame, shift: Array, floor: Array) -> None:
+    def __init__(
+        self, A: Operator, frame: Frame, shift: Array, floor: Array, sharpen: Array | None = None
+    ) -> None:
         self.frame, self.A = frame, A.in_frame(frame)
-        self.factor = factorize(self.A.gram, shift, floor)
+        self.factor = factor = factorize(self.A.gram, shift, floor)
+        if sharpen is not None:
+            self.factor = lax.cond(
+                sharpen.any(), lambda: factor.sharpened(self.multiply, sharpen), lambda: factor
+            )
+
+    def multiply(self, y: Array) -> Array:
+        """A D Aᵀy."""
+        return self.A.apply(self.frame.weight(self.A.adjoint(y)))
 
     def solve(self, f: Tree, g: Array) -> tuple[Tree, Array, Tree]:
         """(dv, dy, Aᵀdy), exact but for the floors and the shift."""
@@ -47,6 +57,7 @@ class NewtonSystem:
         mu: Array,
         shift: Array | None = None,
         refinements: int = 0,
+        sharpen: Array | None = None,
     ) -> None:
         cone = model.cone
         self.model, self.point, self.residuals, self.refinements = model, point, residuals, refinements
@@ -56,7 +67,7 @@ class NewtonSystem:
         """p∘s."""
         self.identity = cone.identity(self.products)
         shift = jnp.full_like(mu, least_shift(mu.dtype)) if shift is None else shift
-        self.normal = NormalEquations(model.A, self.frame, shift, ROW_FLOOR * mu)
+        self.normal = NormalEquations(model.A, self.frame, shift, ROW_FLOOR * mu, sharpen)
         self.factorizations = self.normal.factor.attempts
         self._framed = self._in_frame(residuals)
 
@@ -148,8 +159,9 @@ class HomogeneousSystem(NewtonSystem):
         mu: Array,
         shift: Array | None = None,
         refinements: int = 0,
+        sharpen: Array | None = None,
     ) -> None:
-        super().__init__(model, point, residuals, mu, shift, refinements)
+        super().__init__(model, point, residuals, mu, shift, refinements, sharpen)
         column = super()._direction(self._framed, lanes.scale(-2.0, self.products), 0.0)
         self._pivot = -1 / (model.complementarity(self.origin) + point.tau * point.kappa + self._pair(column))
         self._column = lanes.add(column, self.origin._replace(kappa=-point.kappa))

@@ -239,6 +239,8 @@ class DualForm(ConeProgram):
 
     def report(self, outcome: Outcome) -> Solution:
         solution = super().report(outcome)
+        if (trace := solution.trace) is not None:
+            trace["primal_residual"], trace["dual_residual"] = trace["dual_residual"], trace["primal_residual"]
         status = outcome.status
         swapped = (status == Status.PRIMAL_INFEASIBLE) | (status == Status.DUAL_INFEASIBLE)
         return dataclasses.replace(
