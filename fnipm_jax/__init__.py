@@ -1,5 +1,6 @@
 """A batched, differentiable solver for linear, second-order and semidefinite programs, in pure JAX."""
 
+from fnipm_jax import classical, kernels
 from fnipm_jax.api import solve, solve_batch
 from fnipm_jax.files import FileFormatError, read
 from fnipm_jax.kappa import kappa_bar, kappa_curve
@@ -29,8 +30,10 @@ __all__ = [
     "SecondOrder",
     "Solution",
     "Status",
+    "classical",
     "kappa_bar",
     "kappa_curve",
+    "kernels",
     "linprog",
     "random_lp",
     "random_sdp",

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fnipm_jax import lanes
+from fnipm_jax.batching import shards
 from fnipm_jax.batching.layout import Layout, Work
 from fnipm_jax.batching.tiles import call_tiled
 from fnipm_jax.derivatives import differentiable
@@ -147,12 +148,18 @@ def _dispatch(
         )
         arguments = (cast(problem, dtype), settings, cast(start, dtype))
         batched = _batched_leaves(*arguments, count)
-        return _solve_one(plan, *arguments) if count is None else _solve_many(plan, batched, *arguments)
+        if count is None:
+            return _solve_one(plan, *arguments)
+        leaves, structure = jax.tree.flatten(arguments)
+        if (mesh := shards.local_mesh(leaves, count)) is not None:
+            arguments = structure.unflatten(
+                shards.place(*pair, mesh) for pair in zip(leaves, batched, strict=True)
+            )
+        return _solve_many(plan, batched, *arguments)
 
-    options = [
-        leaf for leaf in jax.tree.leaves((method, tol, smoothing, start)) if isinstance(leaf, jax.core.Tracer)
-    ]
-    return with_precision(problem, compute, problem.was_float64, bool(options))
+    arguments = jax.tree.leaves((problem, method, tol, max_iter, smoothing, start))
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in arguments)
+    return with_precision(problem.precision_data(), compute, problem.was_float64, traced)
 
 
 def _start_arrays(start: Any) -> tuple[Any, Any, Any]:

@@ -148,11 +148,9 @@ def _solve_tile(
 ) -> tuple[Tree, Array]:
     """The solution of the symmetric system, found in equilibrated units; zero where there is none."""
     model = problem.model()
-    shared = lanes.width(model.A) == 1
-    if shared:
-        units = units._replace(
-            **jax.tree.map(lambda leaf: leaf[..., :1], {"rows": units.rows, "columns": units.columns})
-        )
+    if model.A.shared:  # so are its scales, and one copy of them keeps it shared
+        rows, columns = jax.tree.map(lambda leaf: leaf[..., :1], (units.rows, units.columns))
+        units = units._replace(rows=rows, columns=columns)
     A = model.A.rescale(units.rows, units.columns)
     w = lanes.divide(lanes.scale(jnp.sqrt(units.primal * units.dual), w), units.of_costs)
     f, g = lanes.divide(rhs[0], units.of_costs), rhs[1] * units.rows / units.primal

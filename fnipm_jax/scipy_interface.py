@@ -76,6 +76,10 @@ class _SciPyForm(Problem):
 
     axes = {"c": "n", "A_ub": "kn", "b_ub": "k", "A_eq": "mn", "b_eq": "m", "lower": "n", "upper": "n"}
 
+    def precision_data(self) -> Any:
+        # Bounds are mostly written as Python numbers, which should not turn float32 data into float64.
+        return self.c, self.A_ub, self.b_ub, self.A_eq, self.b_eq
+
     def rank(self) -> int:
         sizes = self.sizes()
         return 2 * sizes["n"] + sizes["k"]
@@ -158,16 +162,7 @@ def linprog(
     if c.shape[0] == 0:
         raise ValueError("c must have at least one entry")
     rows = (*_constraints("ub", A_ub, b_ub, len(c)), *_constraints("eq", A_eq, b_eq, len(c)))
-    lower, upper = _bounds(bounds, len(c))
-    # Bounds written as Python numbers take the precision of the other data.
-    floats = [leaf.dtype for leaf in jax.tree.leaves((c, rows)) if jnp.issubdtype(leaf.dtype, jnp.floating)]
-    if floats and not any(
-        hasattr(leaf, "dtype") and leaf.dtype == np.float64 for leaf in jax.tree.leaves(bounds)
-    ):
-        lower, upper = (
-            side.astype(jnp.result_type(*floats) if isinstance(side, jax.Array) else max(floats))
-            for side in (lower, upper)
-        )
+    lower, upper = _bounds(bounds, len(c)).T
     guess = None
     if start is not None:
         join = jnp.concatenate if isinstance(start.x, jax.Array) else np.concatenate
@@ -203,48 +198,31 @@ def _constraints(kind: str, matrix: Any, rhs: Any, n: int) -> tuple[Any, Any]:
     return matrix, rhs
 
 
-def _bounds(bounds: Any, n: int) -> tuple[Any, Any]:
-    """The lower and upper bounds, each (n,)."""
-    if bounds is None or (
-        not isinstance(bounds, jax.Array) and np.size(bounds, None) == 0
-        if isinstance(bounds, np.ndarray)
-        else False
-    ):
-        bounds = (0, None)
-    if isinstance(bounds, list | tuple) and bounds in ([], (), [[]]):
-        bounds = (0, None)
+def _bounds(bounds: Any, n: int) -> Any:
+    """The bounds as an array (n, 2)."""
+    wrong = f"bounds must be one (lower, upper) pair or {n} of them"
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), -1)
+    in_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(bounds))
     try:
-        table = _bounds_table(bounds)
+        table = (
+            jnp.asarray(_without_none(bounds)) if in_jax else np.array([] if bounds is None else bounds, float)
+        )
     except (TypeError, ValueError) as error:
-        raise ValueError(f"bounds must be one (lower, upper) pair or {n} of them: {error}") from None
-    if table.shape in ((2,), (1, 2), (2, 1)) and table.shape != (n, 2):
+        raise ValueError(f"{wrong}: {error}") from None
+    if table.size == 0:
+        table = np.array([0, np.inf])
+    if table.size == 2 and table.ndim <= 2:
         table = table.reshape(1, 2).repeat(n, 0)
     if table.shape != (n, 2):
-        raise ValueError(
-            f"bounds must be one (lower, upper) pair or {n} of them, but its shape is {table.shape}"
-        )
-    return table[:, 0], table[:, 1]
+        raise ValueError(f"{wrong}, but its shape is {table.shape}")
+    return table if in_jax else np.where(np.isnan(table), [-np.inf, np.inf], table)
 
 
-def _bounds_table(bounds: Any) -> Any:
-    if isinstance(bounds, jax.Array):
+def _without_none(bounds: Any) -> Any:
+    """Nested pairs, with an infinity in place of each None."""
+    if not isinstance(bounds, list | tuple):
         return bounds
-    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(bounds)):
-        table = np.array(bounds, float)
-        sides = np.array([-np.inf, np.inf]).reshape((2, 1) if table.shape == (2, 1) else (2,))
-        return (
-            np.where(np.isnan(table), sides, table)
-            if table.shape[-1:] == (2,) or table.shape == (2, 1)
-            else table
-        )
-
-    def pair(sides: Any) -> Any:
-        lower, upper = sides
-        return [-np.inf if lower is None else lower, np.inf if upper is None else upper]
-
-    single = len(bounds) == 2 and all(
-        side is None or not isinstance(side, list | tuple) and np.ndim(side) == 0 for side in bounds
-    )
-    return jnp.asarray(pair(bounds) if single else [pair(sides) for sides in bounds])
+    return [
+        (np.inf if i else -np.inf) if side is None else _without_none(side) for i, side in enumerate(bounds)
+    ]

@@ -8,7 +8,7 @@ and the platform is known.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -18,6 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from fnipm_jax import lanes
+from fnipm_jax.batching import shards
 from fnipm_jax.batching.layout import Layout, Work, choose_layout
 from fnipm_jax.lanes import Tree
 
@@ -44,7 +45,7 @@ def call_tiled(function: Callable[..., Tree], work: Work, results: Tree, *argume
 
 
 def _shapes(*leaves: Any, call: _Call, batch: tuple[int, ...]) -> list[Any]:
-    return [jax.core.ShapedArray((*batch, *result.shape), result.dtype) for result in call.results]
+    return [shards.result_type(leaves, batch, result) for result in call.results]
 
 
 def _add_axis(leaves: list[Array], axes: list[int | None], *, call: _Call, batch: tuple[int, ...]) -> tuple:
@@ -56,7 +57,18 @@ def _add_axis(leaves: list[Array], axes: list[int | None], *, call: _Call, batch
     return _tiled.bind(*leaves, call=call, batch=(size, *batch)), [0] * len(call.results)
 
 
-def _over_tiles(platform: str, *leaves: Array, call: _Call, batch: tuple[int, ...]) -> list[Array]:
+def _run(platform: str, *leaves: Array, call: _Call, batch: tuple[int, ...]) -> list[Array]:
+    return shards.over_devices(functools.partial(_over_tiles, platform, call), leaves, batch)
+
+
+def _lower(platform: str, context: Any, *operands: Any, **parameters: Any) -> Any:
+    # Inside a user's shard_map the loops need not track which values differ between devices.
+    plain = jax.sharding.ManualAxisType()
+    context = context.replace(avals_in=[aval.update(manual_axis_type=plain) for aval in context.avals_in])
+    return mlir.lower_fun(functools.partial(_run, platform))(context, *operands, **parameters)
+
+
+def _over_tiles(platform: str, call: _Call, leaves: Sequence[Array], batch: tuple[int, ...]) -> list[Array]:
     """Every leaf has the batch axes first, with length 1 where it is shared."""
     count = math.prod(batch)
     results = [jnp.zeros((count, *result.shape), result.dtype) for result in call.results]
@@ -78,7 +90,7 @@ def _over_tiles(platform: str, *leaves: Array, call: _Call, batch: tuple[int, ..
 
 
 def _solve_tile(
-    call: _Call, layout: Layout, leaves: tuple[Array, ...], batch: tuple[int, ...], first: Array | int
+    call: _Call, layout: Layout, leaves: Sequence[Array], batch: tuple[int, ...], first: Array | int
 ) -> list[Array]:
     def cut(leaf: Array) -> Array:
         own, member = leaf.shape[: len(batch)], leaf.shape[len(batch) :]
@@ -98,7 +110,7 @@ def _solve_tile(
 _tiled = Primitive("fnipm_tiles")
 _tiled.multiple_results = True
 _tiled.def_abstract_eval(_shapes)
-_tiled.def_impl(lambda *leaves, **parameters: _over_tiles(jax.default_backend(), *leaves, **parameters))
+_tiled.def_impl(lambda *leaves, **parameters: _run(jax.default_backend(), *leaves, **parameters))
 batching.primitive_batchers[_tiled] = _add_axis
-mlir.register_lowering(_tiled, mlir.lower_fun(functools.partial(_over_tiles, "gpu")))
-mlir.register_lowering(_tiled, mlir.lower_fun(functools.partial(_over_tiles, "cpu")), platform="cpu")
+mlir.register_lowering(_tiled, functools.partial(_lower, "gpu"))
+mlir.register_lowering(_tiled, functools.partial(_lower, "cpu"), platform="cpu")

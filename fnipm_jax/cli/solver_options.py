@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("solver").add_argument
     names = f"{', '.join(METHODS)} (default: adaptive)"
     add("--method", choices=METHODS, default="adaptive", metavar="NAME", help=names)
-    add("--tol", type=_positive, help="the accuracy (default: 1e-8, or 1e-4 in float32)")
+    add("--tol", type=_positive, help="the accuracy (default: 1e-8; 1e-7 for an SDP; 1e-4 in float32)")
     add("--max-iter", type=whole_number(0, 2**30), metavar="N", help="the limit on factorizations")
 
 
@@ -31,7 +31,11 @@ def chosen(args: argparse.Namespace, problem: Problem, dtype: Any) -> dict[str, 
     method = METHODS[args.method]()
     if method.polyhedral_only and not problem.polyhedral:
         raise ValueError(f"--method {args.method} solves linear programs only; use adaptive or full-newton")
-    return {"method": method, "tol": args.tol or default_tol(dtype), "max_iter": args.max_iter}
+    return {
+        "method": method,
+        "tol": args.tol or default_tol(dtype, problem.polyhedral),
+        "max_iter": args.max_iter,
+    }
 
 
 def whole_number(least: int, most: int) -> Callable[[str], int]:

@@ -114,6 +114,8 @@ def _decode(path: str, data: bytearray, encoding: str | None) -> tuple[str, str 
     encoding = encoding or _evident_encoding(data)
     try:
         return data.decode(encoding or "utf-8"), None
+    except LookupError:
+        raise ValueError(f"encoding must name a text encoding, such as cp1252, not {encoding!r}") from None
     except UnicodeDecodeError as error:
         if encoding:
             line = data[: error.start].decode(encoding, "replace").count("\n") + 1

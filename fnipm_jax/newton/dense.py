@@ -31,16 +31,20 @@ class Dense(Operator):
         m, *shape, count = matrix.shape
         return Dense(jnp.moveaxis(matrix.reshape(m, math.prod(shape), count), -1, 0), tuple(shape))
 
+    @property
+    def shared(self) -> bool:
+        return len(self.stack) == 1
+
     def _flat(self, v: Array) -> Array:
         return v.reshape(self.stack.shape[2], v.shape[-1])
 
     def apply(self, v: Array) -> Array:
-        if len(self.stack) == 1:
+        if self.shared:
             return matmul(self.stack[0], self._flat(v))
         return einsum("lmn,ln->lm", self.stack, lanes.widen(self._flat(v), len(self.stack)).T).T
 
     def adjoint(self, y: Array) -> Array:
-        if len(self.stack) == 1:
+        if self.shared:
             flat = einsum("mn,ml->nl", self.stack[0], y)
         else:
             flat = einsum("lmn,lm->ln", self.stack, lanes.widen(y, len(self.stack)).T).T
@@ -55,7 +59,7 @@ class Dense(Operator):
         else:
             scaled = Dense(self._rows_in(frame), self.shape)
             weighted = scaled.stack
-        right = scaled.stack[0] if len(scaled.stack) == 1 else scaled.stack
+        right = scaled.stack[0] if scaled.shared else scaled.stack
         return InFrame(scaled.apply, scaled.adjoint, jnp.moveaxis(matmul(weighted, right.mT), 0, -1))
 
     def _rows_in(self, frame: Frame) -> Array:

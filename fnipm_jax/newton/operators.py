@@ -18,6 +18,11 @@ from fnipm_jax.lanes import Tree
 class Operator(abc.ABC):
     """A linear map from a cone's variables to (m, L). Its own lane axis has length 1 if it is shared."""
 
+    @property
+    @abc.abstractmethod
+    def shared(self) -> bool:
+        """Whether one matrix serves all lanes."""
+
     @abc.abstractmethod
     def apply(self, v: Tree) -> Array:
         """A v."""
@@ -65,6 +70,10 @@ class Blocks(Operator):
 
     parts: tuple[Operator, ...]
 
+    @property
+    def shared(self) -> bool:
+        return all(part.shared for part in self.parts)
+
     def apply(self, v: Tree) -> Array:
         return lanes.summed(part.apply(own) for part, own in zip(self.parts, v, strict=True))
 
@@ -86,6 +95,10 @@ class WithSlacks(Operator):
 
     matrix: Operator
     slopes: Array
+
+    @property
+    def shared(self) -> bool:
+        return self.matrix.shared
 
     def _split(self, v: Array) -> tuple[Array, Array]:
         count = v.shape[0] - self.slopes.shape[0]
@@ -121,6 +134,10 @@ class Masked(Operator):
 
     matrix: Operator
     removed: Array
+
+    @property
+    def shared(self) -> bool:
+        return self.matrix.shared and self.removed.shape[-1] == 1
 
     def apply(self, v: Array) -> Array:
         return self.matrix.apply(jnp.where(self.removed, 0, v))

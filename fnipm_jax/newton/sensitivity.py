@@ -33,6 +33,6 @@ def solve_sensitivity(A: Operator, cone: Cone, w: Tree, mu: Array, f: Tree, g: A
         rest = lanes.subtract(lanes.add(f, lifted), frame.hessian(dv)), g - system.A.apply(dv)
         return (rest, lanes.move(answer, weight, (dv, -dy))), None
 
-    rhs = lanes.widen((frame.covector(f), g), lanes.width((w, f, g, A)))
+    rhs = lanes.widen((frame.covector(f), g), lanes.width((w, f, g)))
     dv, u = lax.scan(refine, (rhs, lanes.zeros_like(rhs)), jnp.asarray(WEIGHTS, g.dtype))[0][1]
     return frame.primal(dv), u

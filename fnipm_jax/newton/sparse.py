@@ -31,6 +31,10 @@ class Sparse(Operator):
     shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     """The shape of the variables."""
 
+    @property
+    def shared(self) -> bool:
+        return self.values.shape[-1] == 1
+
     def _by_entry(self, v: Array) -> Array:
         return take(v.reshape(self.pattern.shape[1], v.shape[-1]), self.pattern.columns)
 

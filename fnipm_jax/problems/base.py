@@ -76,6 +76,10 @@ class Problem(abc.ABC):
         """Whether this is a linear program."""
         return True
 
+    def precision_data(self) -> Tree:
+        """The arrays whose types decide the precision."""
+        return self
+
     def rank(self) -> int:
         """A bound on the rank of the cone, the n of the iteration bounds."""
         return self.sizes()["n"]

@@ -1,0 +1,89 @@
+"""Spreads a batch over devices. Each device runs its own loop over tiles, so none waits for another."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+Batched = Callable[[Sequence[Array], tuple[int, ...]], list[Array]]
+
+
+def local_mesh(leaves: Sequence[Any], count: int) -> Mesh | None:
+    """A mesh of the local devices, unless the data are traced or the user has placed them."""
+    placed = any(isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False) for leaf in leaves)
+    chosen = jax.config.jax_default_device is not None or not jax.sharding.get_abstract_mesh().empty  # type: ignore[attr-defined]
+    devices = jax.local_devices()[:count]
+    if placed or chosen or len(devices) < 2 or isinstance(jnp.zeros(()), jax.core.Tracer):
+        return None
+    return Mesh(np.array(devices), ("batch",), axis_types=(AxisType.Auto,))
+
+
+def place(leaf: Any, batched: bool, mesh: Mesh) -> Array:
+    """A leaf on the mesh. A batch that the devices do not divide is split later, once it is padded."""
+    split = batched and len(leaf) % mesh.size == 0
+    return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec("batch" if split else None)))
+
+
+def result_type(leaves: Sequence[Any], batch: tuple[int, ...], result: jax.ShapeDtypeStruct) -> Any:
+    """The abstract value of one result: sharded along the batch axes as the arguments are."""
+    shape = (*batch, *result.shape)
+    on_mesh = [leaf for leaf in leaves if not leaf.sharding.mesh.empty]
+    if not on_mesh:
+        return jax.core.ShapedArray(shape, result.dtype)
+    spec = [
+        next(filter(None, (leaf.sharding.spec[axis] for leaf in on_mesh)), None) for axis in range(len(batch))
+    ]
+    sharding = NamedSharding(on_mesh[0].sharding.mesh, PartitionSpec(*spec, *[None] * len(result.shape)))
+    varying = frozenset().union(*(leaf.manual_axis_type.varying for leaf in on_mesh))
+    manual = jax.sharding.ManualAxisType(varying=varying)
+    return jax.core.ShapedArray(shape, result.dtype, sharding=sharding, manual_axis_type=manual)
+
+
+def over_devices(function: Batched, leaves: Sequence[Array], batch: tuple[int, ...]) -> list[Array]:
+    """`function(leaves, batch)`, run by each device of the leaves' mesh on its share of the batch."""
+    sharding = result_type(
+        [jax.typeof(leaf) for leaf in leaves], batch, jax.ShapeDtypeStruct((), bool)
+    ).sharding
+    mesh, spec = sharding.mesh, list(sharding.spec)
+    if mesh.empty or set(mesh.manual_axes) == set(mesh.axis_names):
+        return function(leaves, batch)
+
+    # Where the compiler chooses the shardings, the longest batch axis takes all those devices.
+    longest = int(np.argmax(batch)) if batch else None
+    if mesh.auto_axes and longest is not None and spec[longest] is None and batch[longest] > 1:
+        spec[longest] = mesh.auto_axes
+    names = [() if entry is None else entry if isinstance(entry, tuple) else (entry,) for entry in spec]
+    shares = [math.prod(mesh.shape[name] for name in axis) for axis in names]
+    local = tuple(-(-length // share) for length, share in zip(batch, shares, strict=True))
+
+    def spec_of(leaf: Array) -> PartitionSpec:
+        return PartitionSpec(*(entry if leaf.shape[i] == batch[i] else None for i, entry in enumerate(spec)))
+
+    def padded(leaf: Array) -> Array:
+        extra = [local[i] * shares[i] - batch[i] if leaf.shape[i] == batch[i] else 0 for i in range(len(batch))]
+        if mesh.explicit_axes:
+            leaf = jax.sharding.reshard(leaf, NamedSharding(mesh, _explicit(spec_of(leaf), mesh)))
+        if any(extra):
+            leaf = jnp.pad(
+                leaf, [(0, more) for more in extra] + [(0, 0)] * (leaf.ndim - len(batch)), mode="edge"
+            )
+        return leaf
+
+    results = jax.shard_map(
+        lambda *own: function(own, local),
+        mesh=mesh,
+        in_specs=tuple(map(spec_of, leaves)),
+        out_specs=PartitionSpec(*spec),
+        axis_names=set(mesh.axis_names) - set(mesh.manual_axes),
+        check_vma=False,
+    )(*map(padded, leaves))
+    return [result[tuple(map(slice, batch))] for result in results]
+
+
+def _explicit(spec: PartitionSpec, mesh: Any) -> PartitionSpec:
+    return PartitionSpec(*(None if entry == mesh.auto_axes else entry for entry in spec))

@@ -1,0 +1,157 @@
+"""`linprog`: SciPy's spellings and fields, and small inputs on which solvers are known to fail."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+
+import fnipm_jax as fn
+
+INF = np.inf
+MODEL = {"c": [-1, 4, 2], "A_ub": [[-3, 1, 0], [1, 2, 1]], "b_ub": [6, 4], "A_eq": [[1, 0, -1]], "b_eq": [1]}
+PAIRS = [(None, None), (-3, None), (0, 2)]
+
+
+def assert_same(ours, theirs):
+    assert ours.status == theirs.status == 0 and ours.success and ours.nit > 0
+    for name in ("x", "fun", "slack", "con"):
+        np.testing.assert_allclose(ours[name], theirs[name], atol=1e-6)
+    for name in ("ineqlin", "eqlin", "lower", "upper"):
+        np.testing.assert_allclose(ours[name].marginals, theirs[name].marginals, atol=1e-6)
+        np.testing.assert_allclose(ours[name].residual, theirs[name].residual, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        PAIRS,
+        None,
+        [],
+        (-3, 2),
+        [(-3, 2)],
+        (-3, None),
+        (-3, INF),
+        np.array(PAIRS, float),
+        np.array(PAIRS, object),
+    ],
+    ids=str,
+)
+def test_bounds_in_every_spelling(bounds):
+    assert_same(fn.linprog(**MODEL, bounds=bounds), scipy.optimize.linprog(**MODEL, bounds=bounds))
+
+
+def test_a_bounds_object_and_columns_for_vectors():
+    model = MODEL | {"c": np.array([MODEL["c"]]), "b_ub": [[6], [4]], "b_eq": 1}
+    ours = fn.linprog(**model, bounds=scipy.optimize.Bounds([-INF, -3, 0], [INF, INF, 2]))
+    assert_same(ours, scipy.optimize.linprog(**model, bounds=PAIRS))
+
+
+def test_sparse_matrices():
+    expected = scipy.optimize.linprog(**MODEL, bounds=PAIRS)
+    for sparse in (
+        scipy.sparse.csr_matrix,
+        scipy.sparse.coo_array,
+        lambda A: BCOO.fromdense(jnp.array(A, float)),
+    ):
+        assert_same(fn.linprog(**MODEL | {"A_ub": sparse(MODEL["A_ub"])}, bounds=PAIRS), expected)
+
+
+def test_traced_bounds_and_right_hand_sides():
+    @jax.jit
+    @jax.vmap
+    def solve(last, upper):
+        rows = [[-1, 2], [-2, -1], [1, 0], [0, 1]]
+        return fn.linprog([1, 1], rows, [6, -2, 20, last], bounds=[(0, upper), (0, None)])
+
+    result = solve(jnp.array([INF, INF, 0.5, -INF, np.nan, 1]), jnp.array([INF, 0.5, 0.5, 1, 1, -1]))
+    assert result.status.tolist() == [0, 0, 2, 2, 6, 2]
+    np.testing.assert_allclose(result.x[:2], [[1, 0], [0.5, 1]], atol=1e-7)
+    assert result.slack[0, 3] == INF and result.ineqlin.marginals[0, 3] == 0
+
+
+def transport(supplies):
+    rows = np.r_[np.kron(np.eye(3), np.ones(3)), np.kron(np.ones(3), np.eye(3))]
+    return {"c": [20, 15, 12, 14, 12, 10, 17, 12, 11], "A_eq": rows, "b_eq": [*supplies, 13700, 5800, 7000]}
+
+
+def padded(c, A_ub=None, b_ub=(), A_eq=None, b_eq=(), bounds=(0, INF)):
+    """The problem with 9 variables, 4 inequalities and 6 equalities, so that all cases share a compilation."""
+
+    def grown(array, shape):
+        array = np.zeros((0,) * len(shape)) if array is None else np.array(array, float)
+        return np.pad(array, [(0, want - have) for want, have in zip(shape, array.shape, strict=True)])
+
+    sides = grown(np.broadcast_to(bounds, (len(c), 2)), (9, 2))
+    return grown(c, [9]), grown(A_ub, (4, 9)), grown(b_ub, [4]), grown(A_eq, (6, 9)), grown(b_eq, [6]), sides
+
+
+CASES = {
+    "dependent rows": (transport([7000, 12400, 7100]), 0, 349300),
+    "supply off by one": (transport([7000, 12400, 7101]), 2, INF),
+    "empty row, inconsistent": (
+        {"c": [4], "A_ub": [[2], [5]], "b_ub": [4, 4], "A_eq": [[0], [-8], [9]], "b_eq": [3, 2, 10]},
+        2,
+        INF,
+    ),
+    "zero cost, free variable": (
+        {"c": [0], "A_ub": [[1], [-1]], "b_ub": [0, -1], "bounds": (-INF, INF)},
+        2,
+        INF,
+    ),
+    "both sides infeasible": ({"c": [2, -3], "A_ub": [[1, -1], [-1, 1]], "b_ub": [1, -2]}, 2, INF),
+    "infinite right-hand side": (
+        {"c": [1, 1], "A_ub": [[-1, 2], [-2, -1], [1, 0], [0, 1]], "b_ub": [6, -2, 20, INF]},
+        0,
+        1,
+    ),
+    "no constraints": ({"c": [1, 2]}, 0, 0),
+    "no constraints, unbounded": ({"c": [1, -2]}, 3, -INF),
+    "more rows than columns": ({"c": [1], "A_eq": [[1], [2], [3]], "b_eq": [2, 4, 6]}, 0, 2),
+    "all fixed": ({"c": [1, 1], "A_eq": [[0.1, 0.2]], "b_eq": [0.3], "bounds": (1, 1)}, 0, 2),
+    "all free": ({"c": [1, 1], "A_eq": [[1, 1], [1, -1]], "b_eq": [3, 1], "bounds": (-INF, INF)}, 0, 3),
+    "far bounds": ({"c": [1, 2], "A_ub": [[-1, -1], [1, -1]], "b_ub": [-3, 1], "bounds": (-1e15, 1e15)}, 0, 4),
+    "far right-hand side": ({"c": [-1, -1], "A_ub": [[1, 2], [2, 1], [1, 1]], "b_ub": [3, 3, 1e12]}, 0, -2),
+    "far optimum": ({"c": [-1, 1], "A_ub": [[1, -1e-8], [0, 1]], "b_ub": [1e9, 1]}, 0, -1e9),
+    "a large row hides no small one": (
+        {"c": [1, 1], "A_ub": [[-1, 0], [0, 1], [0, -1]], "b_ub": [-1e8, 1, -1.001]},
+        2,
+        INF,
+    ),
+    "large chain": (
+        {
+            "c": [0] * 6 + [1],
+            "A_eq": 30 * np.eye(6, 7) - np.eye(6, 7, 1),
+            "b_eq": [0] * 6,
+            "bounds": [(1, INF)] + [(0, INF)] * 6,
+        },
+        0,
+        30.0**6,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("pad", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_small_hard_inputs(name, pad):
+    model, status, objective = CASES[name]
+    result = fn.linprog(*padded(**model)) if pad else fn.linprog(**model)
+    assert result.status == status, result.message
+    assert result.fun == pytest.approx(objective, rel=1e-7, abs=1e-7)
+
+
+def test_no_rows_in_standard_form():
+    solutions = fn.solve_batch(fn.LP(np.zeros((0, 2)), np.zeros(0), [[1, 2], [1, -2]]))
+    assert solutions.status.tolist() == [fn.Status.OPTIMAL, fn.Status.DUAL_INFEASIBLE]
+    np.testing.assert_allclose(solutions.x[0], 0, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_warm_start():
+    first = fn.linprog(**MODEL, bounds=PAIRS)
+    model = MODEL | {"b_ub": [6.05, 4.03], "b_eq": [1.01]}
+    warm = fn.linprog(**model, bounds=PAIRS, start=first)
+    assert_same(warm, scipy.optimize.linprog(**model, bounds=PAIRS))
+    assert warm.nit < first.nit
