@@ -27,12 +27,12 @@ def given_point(model: Model, guess: Guess) -> tuple[Point, Array]:
 
 
 def _pair(cone: Cone, v: Tree, reduced: Tree, mu: Array) -> tuple[Tree, Tree]:
-    """(x, s) for the variables v. Of a variable's two bounds, the farther gets the product μ."""
+    """(x, s) for the variables v. Two bounds share a reduced cost, and each gets a margin of the size of μ."""
     if isinstance(cone, Product):
         pairs = [_pair(*own, mu) for own in zip(cone.parts, v, reduced, strict=True)]
         return tuple(x for x, _ in pairs), tuple(s for _, s in pairs)
     if isinstance(cone, Box):
         slack = jnp.where(cone.present > 0, cone.lift(v) - cone.bounds, 1)
-        nearness = cone.present / slack
-        return Boxed(v, slack), cone.split(reduced, mu * nearness, nearness)
+        s, two_sided = cone.lift(reduced), cone.present.min(0) > 0
+        return Boxed(v, slack), jnp.where(two_sided, jnp.maximum(s, 0) + mu / slack.max(0), s)
     return v, reduced
