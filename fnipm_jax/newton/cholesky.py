@@ -61,6 +61,7 @@ def factorize(matrix: Array, shift: Array, floor: Array) -> Cholesky:
     """Factor (m, m, L), raising the shift in each lane whose matrix rounding has made indefinite."""
     m, _, count = matrix.shape
     diagonal = jnp.diagonal(matrix).T
+    floor = jnp.where((diagonal == 0) & (floor == 0), 1, floor)  # an empty row needs a pivot
     hopeless = ~lanes.finite(diagonal)
 
     def attempt(carry: tuple[Cholesky, Array]) -> tuple[Cholesky, Array]:

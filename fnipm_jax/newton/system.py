@@ -11,9 +11,6 @@ from fnipm_jax.newton.model import Model, Point, Residuals
 from fnipm_jax.newton.operators import Operator
 from fnipm_jax.newton.refinement import refine
 
-ROW_FLOOR = 1e-10
-"""M gets this multiple of μ on its diagonal, which gives an empty row a pivot."""
-
 REFINED = 1e-6
 """Refinement stops once a direction's error is this share of the residuals that it is to remove."""
 
@@ -49,6 +46,9 @@ class NewtonSystem:
     `advance` brings a step back to the problem's coordinates.
     """
 
+    row_floor = 0.0
+    """The normal matrix gets this multiple of μ on its diagonal."""
+
     def __init__(
         self,
         model: Model,
@@ -67,7 +67,7 @@ class NewtonSystem:
         """p∘s."""
         self.identity = cone.identity(self.products)
         shift = jnp.full_like(mu, least_shift(mu.dtype)) if shift is None else shift
-        self.normal = NormalEquations(model.A, self.frame, shift, ROW_FLOOR * mu, sharpen)
+        self.normal = NormalEquations(model.A, self.frame, shift, self.row_floor * mu, sharpen)
         self.factorizations = self.normal.factor.attempts
         self._framed = self._in_frame(residuals)
 
@@ -150,6 +150,9 @@ class HomogeneousSystem(NewtonSystem):
 
         r_b·dy' - r_c·dv' + t (p·s + τκ) = 0.
     """
+
+    # Rows that contradict each other then drive τ to zero at a pace that rounding can follow.
+    row_floor = 1e-10
 
     def __init__(
         self,
