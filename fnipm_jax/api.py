@@ -17,7 +17,6 @@ from fnipm_jax.driver.run import Outcome, Settings, blank_outcome, run
 from fnipm_jax.lanes import Tree
 from fnipm_jax.methods.adaptive import Adaptive
 from fnipm_jax.methods.base import Method, require
-from fnipm_jax.newton.model import Model
 from fnipm_jax.precision import cast, default_tol, with_precision
 from fnipm_jax.problems.base import Problem, entries
 from fnipm_jax.solution import Solution
@@ -139,7 +138,8 @@ def _dispatch(
     exact = smoothing is None or (isinstance(smoothing, numbers.Real) and smoothing == 0)
 
     def compute(dtype: np.dtype) -> Any:
-        limit = max_iter if max_iter is None or isinstance(max_iter, jax.Array) else np.minimum(max_iter, 2**30)
+        limit = method.max_iter(problem.rank()) if max_iter is None else max_iter
+        limit = limit if isinstance(limit, jax.Array) else np.minimum(limit, 2**30)
         settings = Settings(
             cast(method, dtype),
             cast(default_tol(dtype, problem.polyhedral) if tol is None else tol, dtype),
@@ -152,8 +152,8 @@ def _dispatch(
             return _solve_one(plan, *arguments)
         leaves, structure = jax.tree.flatten(arguments)
         if (mesh := shards.local_mesh(leaves, count)) is not None:
-            arguments = structure.unflatten(
-                shards.place(*pair, mesh) for pair in zip(leaves, batched, strict=True)
+            arguments = jax.tree.unflatten(
+                structure, [shards.place(*pair, mesh) for pair in zip(leaves, batched, strict=True)]
             )
         return _solve_many(plan, batched, *arguments)
 
@@ -196,8 +196,6 @@ def _solve_one(plan: Plan, problem: Problem, settings: Settings, start: Tree) ->
     )
     rows, variables = blank.y.size, entries(blank.v)
     rank = problem.rank()
-    if settings.max_iter is None:
-        settings = settings._replace(max_iter=jnp.int32(settings.method.max_iter(rank)))
     trace_rows = None
     if plan.trace:
         wanted = settings.method.trace_rows(rank) if plan.max_iter is None else plan.max_iter
@@ -218,8 +216,7 @@ def _solve_one(plan: Plan, problem: Problem, settings: Settings, start: Tree) ->
 def _solve_tile(
     trace_rows: int | None, layout: Layout, problem: Problem, settings: Settings, start: Tree
 ) -> Outcome:
-    A, *rest = problem.model()
-    model = Model(A, *lanes.widen(rest, layout.width))
+    model = problem.model().widened(layout.width)
     guess = None if start is None else problem.guess(model, *lanes.widen(start, layout.width))
     valid = jnp.broadcast_to(problem.is_valid(), layout.width)
     return run(model, valid, lanes.widen(settings, layout.width), guess, trace_rows)
@@ -229,4 +226,4 @@ def _solve_tile(
 def _solve_many(plan: Plan, batched: tuple[bool, ...], *arguments: Tree) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
     axes = [0 if has_axis else None for has_axis in batched]
-    return jax.vmap(lambda leaves: _solve_one(plan, *structure.unflatten(leaves)), (axes,))(leaves)
+    return jax.vmap(lambda leaves: _solve_one(plan, *jax.tree.unflatten(structure, leaves)), (axes,))(leaves)

@@ -27,7 +27,6 @@ from fnipm_jax.cones.box import Box
 from fnipm_jax.driver import presolve, scaling
 from fnipm_jax.driver.run import Outcome, Settings
 from fnipm_jax.lanes import Tree
-from fnipm_jax.newton.model import Model
 from fnipm_jax.newton.sensitivity import solve_sensitivity
 from fnipm_jax.problems.base import Problem
 from fnipm_jax.status import Status
@@ -110,12 +109,12 @@ def _tangent(work: Work, data: tuple[Problem, Array | None], changes: Tree, outc
 def _jvp(function: Callable[[Tree], Tree], data: Tree, changes: Tree) -> Tree:
     """The tangent of a function, which spends no work on the leaves that do not change."""
     leaves, structure = jax.tree.flatten(data)
-    tangents = structure.flatten_up_to(changes)
+    tangents = jax.tree.leaves(changes)
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 
     def of_moving(*values: Array) -> Tree:
         given = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, [leaves[i] for i in moving], [tangents[i] for i in moving])[1]
 
@@ -124,8 +123,7 @@ def _limit(
     smoothed: bool, layout: Layout, problem: Problem, v: Tree, s: Tree, mu: Array, smooth: Array
 ) -> tuple[Tree, Tree, scaling.Units]:
     """w in the user's units, its slope in s, and the units in which to solve for the derivative."""
-    model = problem.model()
-    model = Model(model.A, *lanes.widen(model[1:], lanes.width((problem, v))))
+    model = problem.model().widened(lanes.width((problem, v)))
     units = scaling.equilibrate(presolve.presolve(model).model)
     cone = model.cone.rescale(units.of_variables)
     unit = units.primal * units.dual

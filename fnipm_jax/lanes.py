@@ -39,6 +39,17 @@ def total(tree: Tree) -> Array:
     return summed(_columns(leaf).sum(0) for leaf in jax.tree.leaves(tree))
 
 
+def contract(left: Array, right: Array, axis: int) -> Array:
+    """The sum of left * right along one short axis."""
+    return (left * right).sum(axis)
+
+
+def diagonal(matrix: Array) -> Array:
+    """The diagonal (m, L) of (m, m, L)."""
+    m, _, count = matrix.shape
+    return matrix.reshape(m * m, count)[:: m + 1]
+
+
 def dot(left: Tree, right: Tree) -> Array:
     """The inner product, by lane."""
     return total(multiply(left, right))

@@ -102,4 +102,5 @@ def _stored(matrix: Any) -> SparseMatrix:
     if isinstance(matrix, SparseMatrix):
         return matrix
     m, n, count = matrix.shape
-    return SparseMatrix(matrix.reshape(m * n, count), Pattern(*np.indices((m, n)).reshape(2, m * n), (m, n)))
+    rows, columns = np.indices((m, n)).reshape(2, m * n)
+    return SparseMatrix(matrix.reshape(m * n, count), Pattern(rows, columns, (m, n)))

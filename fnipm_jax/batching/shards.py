@@ -26,7 +26,7 @@ def local_mesh(leaves: Sequence[Any], count: int) -> Mesh | None:
 def place(leaf: Any, batched: bool, mesh: Mesh) -> Array:
     """A leaf on the mesh. A batch that the devices do not divide is split later, once it is padded."""
     split = batched and len(leaf) % mesh.size == 0
-    return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec("batch" if split else None)))
+    return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec("batch") if split else PartitionSpec()))
 
 
 def result_type(leaves: Sequence[Any], batch: tuple[int, ...], result: jax.ShapeDtypeStruct) -> Any:

@@ -41,7 +41,7 @@ def call_tiled(function: Callable[..., Tree], work: Work, results: Tree, *argume
     shapes, result_structure = jax.tree.flatten(results)
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in shapes]
     call = _Call(function, work, structure, tuple(shapes))
-    return result_structure.unflatten(_tiled.bind(*map(jnp.asarray, leaves), call=call, batch=()))
+    return jax.tree.unflatten(result_structure, _tiled.bind(*map(jnp.asarray, leaves), call=call, batch=()))
 
 
 def _shapes(*leaves: Any, call: _Call, batch: tuple[int, ...]) -> list[Any]:

@@ -34,7 +34,11 @@ class DiagonalFrame(Frame):
     def primal(self, v: Tree) -> Tree:
         return v
 
-    covector = dual = primal
+    def covector(self, w: Tree) -> Tree:
+        return w
+
+    def dual(self, w: Tree) -> Tree:
+        return w
 
 
 def deviation(p: Array, s: Array, mu: Array) -> Array:

@@ -79,7 +79,7 @@ def iterate(
         rays = yardstick.rays(point, residuals) if method.certifies else before.rays
         solved, ever_solved = error <= tol, jnp.fmin(error, before.error) <= tol
         state, polishing = method.polish(model, state, (strict <= tol) & ~feasibility)
-        gaining = (strict > tol) & (strict < before.strict / 2)
+        gaining = (strict > tol) & (strict < 0.9 * before.strict)
 
         # While the complementarity is above the error's rounding level, lowering it is progress too.
         mu = model.complementarity(point) + point.tau * point.kappa
@@ -121,12 +121,12 @@ def iterate(
             *lanes.select(better, (point, errors), (last.point, last.errors)),
             *lanes.select(running, (status, state.iterations, state.outer), last[2:]),
         )
-        least = jax.tree.map(jnp.fmin, (error, strict, rays, mu), before[:4])
+        progress = jax.tree.map(jnp.fmin, _Progress(error, strict, rays, mu, idle), before)._replace(idle=idle)
         trace = tracer.record(carry.trace, running, state, residuals, notes)
         if method.patience is None:
             # Such a method may loop inside a step, where a finished lane must not run wild.
             state, residuals = lanes.select(running, (state, residuals), carry[:2])
-        return _Carry(state, residuals, _Progress(*least, idle), verdict, trace)
+        return _Carry(state, residuals, progress, verdict, trace)
 
     state = method.start(model, guess)
     unknown = jnp.full_like(state.point.tau, jnp.inf)

@@ -1,6 +1,6 @@
 """A whole solve of one tile: from the user's model to the outcome in the user's units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +23,10 @@ class Settings(NamedTuple):
     """The options of a solve that need no new compilation when they change."""
 
     method: Method
-    tol: Array
-    max_iter: Array
-    smoothing: Array | None
+    tol: Any
+    max_iter: Any
+    smoothing: Any
+    """None for an exact solve."""
 
 
 class Outcome(NamedTuple):

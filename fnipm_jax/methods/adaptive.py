@@ -24,6 +24,8 @@ SHORT = 0.1
 """A curve that allows less than this θ is followed by a Newton step."""
 TRIALS = 7
 """Evaluations of δ in one search for θ."""
+REFINEMENTS = 8
+"""The most corrections to one term of the curve."""
 SLIPS = 3
 """The method gives up after this many steps in a row that fail to lower the residuals."""
 POLISHED = 0.01
@@ -35,20 +37,20 @@ LEAST_ODDS = 0.01
 class Memory(NamedTuple):
     shift: Array
     """The shift that the last factorization needed."""
-    short: Array
-    """Whether the last step was a short one along the curve."""
     nu: Array
     """The share of the first residuals that is left."""
-    expected: Array
-    """The size that the residuals should not exceed after the last step."""
-    slips: Array
-    """For how many steps in a row they have."""
     delta: Array
     """The proximity after the last step."""
+    short: Array
+    """Whether that step was a short one along the curve."""
+    expected: Array
+    """The size that it should have left the residuals at."""
+    slips: Array
+    """How many steps in a row have missed that size, with μ far below it."""
+    sharpen: Array
+    """Whether any step has missed it, so that the factors need sharpening."""
     polish: Array
     """0, or the number of the centering step to take next on a point that meets the tolerance."""
-    sharpen: Array
-    """Whether a step has missed its residuals, so that the factors need sharpening."""
 
 
 @value()
@@ -78,25 +80,19 @@ class Adaptive(Method):
         point = point._replace(kappa=point.tau)
         if guess is not None:
             point = _warm(model, guess, point)
-        shift = jnp.full_like(point.tau, least_shift(point.tau.dtype))
-        never = jnp.zeros_like(shift, jnp.int32)
-        return State.at(
-            point,
-            Memory(
-                shift, never > 0, point.tau, jnp.full_like(shift, jnp.inf), never, 0 * shift, never, never > 0
-            ),
-        )
+        one, never = point.tau, jnp.zeros_like(point.tau, jnp.int32)
+        shift = least_shift(one.dtype) * one
+        return State.at(point, Memory(shift, one, 0 * one, never > 0, jnp.inf * one, never, never > 0, never))
 
     def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
         point, memory = state.point, state.memory
         rank = model.cone.degree(point.s) + 1
         mu = (model.complementarity(point) + point.tau * point.kappa) / rank
-        lean = _is_lean(model)
         size = residuals.size()
-        sharpen = memory.sharpen | (
-            (size > 1.01 * memory.expected) & (size > 100 * least_shift(mu.dtype) * point.tau)
-        )
-        care = (0, None) if lean and mu.dtype == jnp.float64 else (8, sharpen)
+        miss = jnp.where(size > 100 * jnp.finfo(mu.dtype).eps * point.tau, size / memory.expected, 0)
+        sharpen = memory.sharpen | (miss > 1.01)
+        lean = _is_lean(model)
+        care = (0, None) if lean and mu.dtype == jnp.float64 else (REFINEMENTS, sharpen)
         system = HomogeneousSystem(model, point, residuals, mu, memory.shift, *care)
 
         # By Lemmas 1.3.2 and 1.3.5, a Newton step of this θ leads from δ ≤ 1/√2 to δ ≤ 1/2.
@@ -107,18 +103,14 @@ class Adaptive(Method):
         theta = eta * length
 
         moved = lanes.select(length > 0, system.advance(series.evaluate(terms, length), theta), point)
-        # Once rounding keeps the residuals from following μ, and μ is far below them, no step can help.
-        slips = jnp.where((size > 1.5 * memory.expected) & (rank * mu < 1e-2 * size), memory.slips + 1, 0)
-        short = ~newton & (theta < SHORT)
-        memory = Memory(
-            system.normal.factor.shift,
-            short,
-            (1 - theta) * memory.nu,
-            (1 - theta) * size,
-            slips,
-            jnp.sqrt(squared) / 2,
-            memory.polish,
-            sharpen,
+        memory = memory._replace(
+            shift=system.normal.factor.shift,
+            nu=(1 - theta) * memory.nu,
+            delta=jnp.sqrt(squared) / 2,
+            short=~newton & (theta < SHORT),
+            expected=(1 - theta) * size,
+            slips=jnp.where((miss > 1.5) & (rank * mu < 1e-2 * size), memory.slips + 1, 0),
+            sharpen=sharpen,
         )
         state = state.moved(moved, system.factorizations, memory)
         notes = {
@@ -128,7 +120,7 @@ class Adaptive(Method):
             "delta": memory.delta,
             "centering_steps": newton.astype(mu.dtype),
         }
-        return state.ended((newton & (length == 0)) | (slips >= SLIPS), Status.INACCURATE), notes
+        return state.ended((newton & (length == 0)) | (memory.slips >= SLIPS), Status.INACCURATE), notes
 
     def polish(self, model: Model, state: State, solved: Array) -> tuple[State, Array | bool]:
         # On a curved cone x is off by about δ√μ, which is far more than the gap. Centering removes that.

@@ -82,16 +82,17 @@ class FullNewton(Method):
         theta = proved if self.theta is None else self.theta * jnp.ones_like(n)
         mu = nu * zeta**2
 
-        # The feasibility step. The residuals are ν r⁰; taking them as they are keeps rounding from piling up.
-        system = NewtonSystem(model, state.point, residuals, mu, refinements=REFINEMENTS)
+        # The feasibility step. Its right-hand side θνr⁰ is written r - ν⁺r⁰, so that rounding cannot pile up.
+        excess = lanes.move(residuals, -(1 - theta) * nu, model.residuals(model.start(zeta)))
+        system = NewtonSystem(model, state.point, excess, mu, refinements=REFINEMENTS)
         roos = self.direction == "roos" or (self.direction is None and not linear)
         products = system.aim(mu) if roos else lanes.zeros_like(system.products)
-        point = system.advance(system.solve(theta, products))
+        point = system.advance(system.solve(1.0, products))
         delta = model.proximity(point, (1 - theta) * mu)
         notes = {"zeta": zeta, "theta": theta, "delta": delta}
         safe = delta <= 1 / math.sqrt(2)
         if not linear:
-            notes["q_norm"] = _q_norm(system, theta, mu)
+            notes["q_norm"] = _q_norm(system, mu)
             safe &= (notes["q_norm"] <= Q_LIMIT) | (theta > proved)
 
         nu = (1 - theta) * nu
@@ -113,13 +114,13 @@ class FullNewton(Method):
         return state.ended(too_small & exhausted, Status.ZETA_TOO_SMALL), notes
 
 
-def _q_norm(system: NewtonSystem, theta: Array, mu: Array) -> Array:
+def _q_norm(system: NewtonSystem, mu: Array) -> Array:
     """‖Q‖ of Lemma 3.4.8.
 
     The scaled step that leaves the products alone has D_X = -D_S. Its part in the row space is Q's, and its
     part in the null space is that of -Q, so the two have one norm.
     """
-    dv = system.model.cone.variables(system.solve(theta, lanes.zeros_like(system.products)).x)
+    dv = system.model.cone.variables(system.solve(1.0, lanes.zeros_like(system.products)).x)
     return jnp.sqrt(lanes.dot(dv, system.frame.hessian(dv)) / mu)
 
 

@@ -62,6 +62,10 @@ class Model(NamedTuple):
     c: Tree
     cone: Cone
 
+    def widened(self, count: int) -> "Model":
+        """This model with all but A repeated over `count` lanes."""
+        return Model(self.A, *lanes.widen((self.b, self.c, self.cone), count))
+
     def residuals(self, point: Point) -> Residuals:
         """The residuals at a point. They are linear in it."""
         reduced = lanes.subtract(lanes.scale(point.tau, self.c), self.A.adjoint(point.y))

@@ -12,7 +12,7 @@ from fnipm_jax.newton.model import Point
 
 
 class _Carry(NamedTuple):
-    count: Array
+    rounds: Array
     direction: Point
     error: Tree
     last: tuple[Point, Tree]
@@ -38,7 +38,7 @@ def refine(
     """
 
     def correct(carry: _Carry) -> _Carry:
-        first = carry.count == 0
+        first = carry.rounds == 0
         step = solve(carry.error, first)
         pair = (step, effect(step))
         pair = lanes.move(pair, -lanes.dot(pair[1], carry.last[1]), carry.last)
@@ -52,8 +52,8 @@ def refine(
         )
         size = lanes.norm(error)
         idle = jnp.where(first | (size < 0.9 * lanes.norm(carry.error)), 0, carry.idle + 1)
-        going = carry.going & (size > target) & (idle < 2) & (carry.count < limit)
-        return _Carry(carry.count + 1, direction, error, lanes.keep(~first, unit), idle, going)
+        going = carry.going & (size > target) & (idle < 2) & (carry.rounds < limit)
+        return _Carry(carry.rounds + 1, direction, error, lanes.keep(~first, unit), idle, going)
 
     never = jnp.zeros_like(target, jnp.int32)
     start = _Carry(jnp.int32(0), zero, wanted, (zero, lanes.zeros_like(wanted)), never, never == 0)

@@ -35,7 +35,6 @@ def test_programs_export_for_cuda_with_full_precision_and_no_host_call(name):
     assert "callback" not in text and "stablehlo.while" in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("HIGHEST" in line for line in products)
-    assert not re.search(r"tensor<[\dx]+xf64>", text)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """Derivatives through bounds and curved cones."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -76,8 +75,12 @@ def test_repeated_eigenvalues(mu):
     A = np.stack([np.diag(row) for row in np.eye(4)])
     values, pullback = jax.vjp(semidefinite, mu, A, np.ones(4), np.ones((4, 4)))
     assert np.ptp(np.linalg.eigvalsh(values[0])[1:]) < 1e-6
-    gradient = pullback(jax.tree.map(jnp.ones_like, values))
-    assert all(np.isfinite(leaf).all() for leaf in gradient) and np.abs(gradient[2]).max() > 0.1
+    weights = np.outer([1.0, 0, 0, 0], [0, 1.0, 0, 0])
+    gradient = pullback((0 * values[0], 0 * values[1], weights, 0.0))
+    assert all(np.isfinite(leaf).all() for leaf in gradient)
+    np.testing.assert_allclose(
+        gradient[3], (weights + weights.T) / 2, atol=1e-6
+    )  # S and C differ on the diagonal
 
 
 SOCP = member(planted_socps(1, 5, 3, 3)[0], 0)
