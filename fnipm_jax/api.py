@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fnipm_jax import lanes
-from fnipm_jax.batching import shards
-from fnipm_jax.batching.layout import Layout, Work
+from fnipm_jax.batching import shards, threads
+from fnipm_jax.batching.layout import Work
 from fnipm_jax.batching.tiles import call_tiled
 from fnipm_jax.derivatives import differentiable
 from fnipm_jax.driver.run import Outcome, Settings, blank_outcome, run
@@ -148,14 +148,7 @@ def _dispatch(
         )
         arguments = (cast(problem, dtype), settings, cast(start, dtype))
         batched = _batched_leaves(*arguments, count)
-        if count is None:
-            return _solve_one(plan, *arguments)
-        leaves, structure = jax.tree.flatten(arguments)
-        if (mesh := shards.local_mesh(leaves, count)) is not None:
-            arguments = jax.tree.unflatten(
-                structure, [shards.place(*pair, mesh) for pair in zip(leaves, batched, strict=True)]
-            )
-        return _solve_many(plan, batched, *arguments)
+        return _solve_one(plan, *arguments) if count is None else _spread(plan, batched, arguments, count)
 
     arguments = jax.tree.leaves((problem, method, tol, max_iter, smoothing, start))
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in arguments)
@@ -202,10 +195,10 @@ def _solve_one(plan: Plan, problem: Problem, settings: Settings, start: Tree) ->
         trace_rows = max(min(wanted, max(TRACE_ENTRIES // (rows + 2 * variables + 10), 200)), 1)
     numbers_held = 3 * entries(problem) + 3 * rows**2 + 24 * (rows + variables) + 64
     numbers_held += (trace_rows or 0) * (rows + 2 * variables + 10)
-    work = Work(rows, variables, numbers_held * blank.y.dtype.itemsize, plan.tile)
+    work = Work(numbers_held * blank.y.dtype.itemsize, plan.tile)
     function = functools.partial(_solve_tile, trace_rows)
     if plan.trace:
-        one = functools.partial(function, Layout(1, False))
+        one = functools.partial(function, 1)
         blank = jax.eval_shape(
             lambda *given: lanes.only_lane(one(*lanes.one_lane(given))), problem, settings, start
         )
@@ -214,16 +207,31 @@ def _solve_one(plan: Plan, problem: Problem, settings: Settings, start: Tree) ->
 
 
 def _solve_tile(
-    trace_rows: int | None, layout: Layout, problem: Problem, settings: Settings, start: Tree
+    trace_rows: int | None, width: int, problem: Problem, settings: Settings, start: Tree
 ) -> Outcome:
-    model = problem.model().widened(layout.width)
-    guess = None if start is None else problem.guess(model, *lanes.widen(start, layout.width))
-    valid = jnp.broadcast_to(problem.is_valid(), layout.width)
-    return run(model, valid, lanes.widen(settings, layout.width), guess, trace_rows)
+    model = problem.model().widened(width)
+    guess = None if start is None else problem.guess(model, *lanes.widen(start, width))
+    valid = jnp.broadcast_to(problem.is_valid(model), width)
+    return run(model, valid, lanes.widen(settings, width), guess, trace_rows)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _solve_many(plan: Plan, batched: tuple[bool, ...], *arguments: Tree) -> Any:
+def _spread(plan: Plan, batched: tuple[bool, ...], arguments: Tree, count: int) -> Any:
+    """Solve a batch on all local devices, or on all cores of the only one."""
     leaves, structure = jax.tree.flatten(arguments)
+    static = (plan, batched, structure)
+    if shards.is_traced(leaves):
+        return _solve_many(*static, leaves)
+    if jax.local_device_count() > 1:
+        return _solve_many(*static, shards.spread(leaves, batched, count))
+    size = threads.chunk_size(leaves, batched, count)
+    if size == count:
+        return _solve_many(*static, leaves)
+    return threads.over_threads(
+        lambda chunk: _solve_many.lower(*static, chunk).compile(), leaves, batched, count, size
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _solve_many(plan: Plan, batched: tuple[bool, ...], structure: Any, leaves: list[Any]) -> Any:
     axes = [0 if has_axis else None for has_axis in batched]
     return jax.vmap(lambda leaves: _solve_one(plan, *jax.tree.unflatten(structure, leaves)), (axes,))(leaves)

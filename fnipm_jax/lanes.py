@@ -13,12 +13,16 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Tree = Any
 """A pytree of arrays with a lane axis."""
 
 T = TypeVar("T")
+
+WIDE = 8
+"""From this many lanes on, it pays to run vector instructions across them."""
 
 # A GPU's default float32 product (TF32) keeps ten bits, too few to converge.
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
@@ -34,14 +38,30 @@ def _columns(leaf: Array) -> Array:
     return leaf.reshape(math.prod(leaf.shape[:-1]), leaf.shape[-1])
 
 
-def total(tree: Tree) -> Array:
-    """The sum of all entries, by lane."""
-    return summed(_columns(leaf).sum(0) for leaf in jax.tree.leaves(tree))
+def _sum(array: Array, axis: int) -> Array:
+    """A sum that XLA's CPU back end fuses with its terms and vectorises across the lanes.
+
+    It would hand a plain sum of this size to a library, which is several times slower on short axes.
+    """
+    return lax.reduce(array, np.zeros((), array.dtype), lambda a, b: -(-a - b), (axis,))
+
+
+def total(tree: Tree, costly: bool = False) -> Array:
+    """The sum of all entries, by lane. `costly` entries are computed first, in a loop of their own."""
+
+    def add_up(columns: Array) -> Array:
+        if columns.shape[1] == 1:
+            return columns.sum(0)
+        if costly or len(columns) > 32:
+            return matmul(jnp.ones(len(columns), columns.dtype), columns)
+        return _sum(columns, 0)
+
+    return summed(add_up(_columns(leaf)) for leaf in jax.tree.leaves(tree))
 
 
 def contract(left: Array, right: Array, axis: int) -> Array:
     """The sum of left * right along one short axis."""
-    return (left * right).sum(axis)
+    return _sum(left * right, axis)
 
 
 def diagonal(matrix: Array) -> Array:
@@ -134,7 +154,18 @@ def move(start: T, length: Array | float, direction: T) -> T:
 
 def select(condition: Array, chosen: T, otherwise: T) -> T:
     """`chosen` in the lanes where the condition holds, `otherwise` in the rest."""
+    leaves = jax.tree.leaves(chosen)
+    if jnp.size(condition) > 1 and any(jnp.ndim(leaf) > 1 for leaf in leaves):
+        # XLA would recompute a cheap condition for every entry. It does not look through a square root.
+        condition = jnp.sqrt(condition.astype(jnp.result_type(*leaves, float))) > 0
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def first_that_holds(*cases: tuple[Array, Any], otherwise: Array) -> Array:
+    """The value of the first case whose condition holds. Unlike `jnp.select`, it compiles to one loop."""
+    for condition, value in reversed(cases):
+        otherwise = jnp.where(condition, jnp.asarray(value, otherwise.dtype), otherwise)
+    return otherwise
 
 
 def keep(condition: Array, tree: T) -> T:

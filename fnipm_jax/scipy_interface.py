@@ -96,10 +96,6 @@ class _SciPyForm(Problem):
         rows = (jnp.full_like(self.b_ub, -jnp.inf), self.b_ub)
         return bounded_model(A, b, self.c, (self.lower, self.upper), rows)
 
-    def is_valid(self) -> Array:
-        bounds = [jnp.sign(bound) for bound in (self.b_ub, self.lower, self.upper)]
-        return lanes.finite((self.c, self.A_ub, self.A_eq, self.b_eq, bounds))
-
     def guess(self, model: Model, x: Array, y: Array, s: Array) -> Guess:
         return bounded_guess(model, x, y, s)
 

@@ -38,7 +38,7 @@ def integer_lps(count, seed):
 
 
 def scipy_answer(c, *rest):
-    """Status and objective. Feasibility is asked for apart, since HiGHS may answer "infeasible or unbounded"."""
+    """Status and objective. Feasibility is asked apart, as HiGHS may answer "infeasible or unbounded"."""
     result = scipy.optimize.linprog(c, *rest)
     if result.status == 0:
         return 0, result.fun

@@ -1,10 +1,14 @@
-"""How many problems share a tile, and how their matrices are laid out."""
+"""How many problems share a tile."""
 
 from typing import NamedTuple
 
 import jax
 
-CACHE_BYTES = 1 << 20
+from fnipm_jax import lanes
+
+CPU_LANES = 64
+"""From this width on the compiler vectorises every loop across the lanes. More only wait longer."""
+CACHE_BYTES = 3 << 19
 """What a tile may occupy on a CPU: about one core's second-level cache."""
 DEVICE_SHARE = 0.25
 """The share of an accelerator's memory that a tile may occupy."""
@@ -14,31 +18,23 @@ DEFAULT_DEVICE_BYTES = 8 << 30
 class Work(NamedTuple):
     """What is known of one problem before it is traced."""
 
-    rows: int
-    variables: int
     bytes: int
     """The working memory of one lane."""
     tile: int | None
     """The user's choice of tile, if any."""
 
 
-class Layout(NamedTuple):
-    """The shape of a tile."""
-
-    width: int
-    """The number of lanes."""
-    interleaved: bool
-    """Whether matrices keep the lanes innermost too, and are factored by vector instructions across lanes."""
-
-
-def choose_layout(work: Work, count: int, platform: str) -> Layout:
-    """The layout for `count` problems."""
+def tile_width(work: Work, count: int, platform: str) -> int:
+    """How many of `count` problems share a tile."""
+    if work.tile is not None:
+        return min(work.tile, count)
     if platform == "cpu":
-        widest = min(32, CACHE_BYTES // work.bytes)
+        widest = min(CPU_LANES, CACHE_BYTES // work.bytes)
+        # A few lanes gain nothing from vector instructions, and still wait for each other.
+        widest = widest if widest >= lanes.WIDE else 1
     else:
-        widest = int(DEVICE_SHARE * _device_bytes() // work.bytes)
-    width = min(work.tile or 1 << max(widest, 1).bit_length() - 1, count)
-    return Layout(width, False)
+        widest = max(int(DEVICE_SHARE * _device_bytes() // work.bytes), 1)
+    return min(1 << widest.bit_length() - 1, count)
 
 
 def _device_bytes() -> int:

@@ -13,20 +13,20 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 Batched = Callable[[Sequence[Array], tuple[int, ...]], list[Array]]
 
 
-def local_mesh(leaves: Sequence[Any], count: int) -> Mesh | None:
-    """A mesh of the local devices, unless the data are traced or the user has placed them."""
-    placed = any(isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False) for leaf in leaves)
+def is_traced(leaves: Sequence[Any]) -> bool:
+    """Whether these leaves, or the call that they are given to, are inside a transform."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in [*leaves, jnp.zeros(())])
+
+
+def spread(leaves: list[Any], batched: Sequence[bool], count: int) -> list[Any]:
+    """The leaves on a mesh of the local devices, unless the user has placed them or chosen a device."""
     chosen = jax.config.jax_default_device is not None or not jax.sharding.get_abstract_mesh().empty  # type: ignore[attr-defined]
-    devices = jax.local_devices()[:count]
-    if placed or chosen or len(devices) < 2 or isinstance(jnp.zeros(()), jax.core.Tracer):
-        return None
-    return Mesh(np.array(devices), ("batch",), axis_types=(AxisType.Auto,))
-
-
-def place(leaf: Any, batched: bool, mesh: Mesh) -> Array:
-    """A leaf on the mesh. A batch that the devices do not divide is split later, once it is padded."""
-    split = batched and len(leaf) % mesh.size == 0
-    return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec("batch") if split else PartitionSpec()))
+    if count < 2 or chosen or any(getattr(leaf, "committed", False) for leaf in leaves):
+        return leaves
+    mesh = Mesh(np.array(jax.local_devices()[:count]), ("batch",), axis_types=(AxisType.Auto,))
+    # A batch that the devices do not divide is split later, once it is padded.
+    specs = [PartitionSpec("batch") if own and count % mesh.size == 0 else PartitionSpec() for own in batched]
+    return jax.device_put(leaves, [NamedSharding(mesh, spec) for spec in specs])
 
 
 def result_type(leaves: Sequence[Any], batch: tuple[int, ...], result: jax.ShapeDtypeStruct) -> Any:

@@ -19,7 +19,7 @@ from jax.interpreters import batching, mlir
 
 from fnipm_jax import lanes
 from fnipm_jax.batching import shards
-from fnipm_jax.batching.layout import Layout, Work, choose_layout
+from fnipm_jax.batching.layout import Work, tile_width
 from fnipm_jax.lanes import Tree
 
 
@@ -32,7 +32,7 @@ class _Call:
 
 
 def call_tiled(function: Callable[..., Tree], work: Work, results: Tree, *arguments: Tree) -> Tree:
-    """`function(layout, *arguments)` for one problem, where the function takes and returns tiles.
+    """`function(width, *arguments)` for one problem, where the function takes and returns tiles.
 
     `results` has the shapes for one problem. The function must close over no traced value, and the call has no
     derivative.
@@ -73,38 +73,38 @@ def _over_tiles(platform: str, call: _Call, leaves: Sequence[Array], batch: tupl
     count = math.prod(batch)
     results = [jnp.zeros((count, *result.shape), result.dtype) for result in call.results]
     if count:
-        layout = choose_layout(call.work, count, platform)
-        solve = functools.partial(_solve_tile, call, layout, leaves, batch)
+        width = tile_width(call.work, count, platform)
+        solve = functools.partial(_solve_tile, call, width, leaves, batch)
 
         def fill(tile: Array, results: list[Array]) -> list[Array]:
             # The last tile overlaps its neighbour, so that no input is padded.
-            first = jnp.minimum(tile * layout.width, count - layout.width)
+            first = jnp.minimum(tile * width, count - width)
             parts = solve(first)
             return [
                 lax.dynamic_update_slice_in_dim(*pair, first, 0) for pair in zip(results, parts, strict=True)
             ]
 
-        tiles = -(-count // layout.width)
+        tiles = -(-count // width)
         results = solve(0) if tiles == 1 else lax.fori_loop(0, tiles, fill, results)
     return [result.reshape(*batch, *result.shape[1:]) for result in results]
 
 
 def _solve_tile(
-    call: _Call, layout: Layout, leaves: Sequence[Array], batch: tuple[int, ...], first: Array | int
+    call: _Call, width: int, leaves: Sequence[Array], batch: tuple[int, ...], first: Array | int
 ) -> list[Array]:
     def cut(leaf: Array) -> Array:
         own, member = leaf.shape[: len(batch)], leaf.shape[len(batch) :]
         if math.prod(own) == 1:
             return leaf.reshape(*member, 1)
         if own == batch:
-            tile = lax.dynamic_slice_in_dim(leaf.reshape(math.prod(own), *member), first, layout.width)
+            tile = lax.dynamic_slice_in_dim(leaf.reshape(math.prod(own), *member), first, width)
         else:
-            index = jnp.unravel_index(first + jnp.arange(layout.width), batch)
+            index = jnp.unravel_index(first + jnp.arange(width), batch)
             tile = leaf[tuple(i if length > 1 else 0 for i, length in zip(index, own, strict=True))]
         return jnp.moveaxis(tile, 0, -1)
 
-    results = call.function(layout, *call.arguments.unflatten(map(cut, leaves)))
-    return [jnp.moveaxis(leaf, -1, 0) for leaf in lanes.widen(jax.tree.leaves(results), layout.width)]
+    results = call.function(width, *call.arguments.unflatten(map(cut, leaves)))
+    return [jnp.moveaxis(leaf, -1, 0) for leaf in lanes.widen(jax.tree.leaves(results), width)]
 
 
 _tiled = Primitive("fnipm_tiles")

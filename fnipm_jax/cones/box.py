@@ -96,7 +96,7 @@ class Box(Orthant):
         return super().longest_step(jnp.where(self.present > 0, a, 1), da)
 
     def proximity(self, p: Array, s: Array, mu: Array) -> Array:
-        return lanes.total(jnp.where(self.present > 0, deviation(p, s, mu), 0))
+        return lanes.total(jnp.where(self.present > 0, deviation(p, s, mu), 0), costly=True)
 
     def frame(self, x: Tree, s: Array, floor: Tree = None) -> Frame:
         return BoxFrame(self, x, s, floor)

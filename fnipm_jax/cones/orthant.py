@@ -78,7 +78,7 @@ class Orthant(Cone):
         return 1 / lanes.largest(jnp.minimum(da / a, 0))
 
     def proximity(self, p: Array, s: Array, mu: Array) -> Array:
-        return lanes.total(deviation(p, s, mu))
+        return lanes.total(deviation(p, s, mu), costly=True)
 
     def frame(self, x: Array, s: Array, floor: Tree = None) -> Frame:
         return DiagonalFrame(x, s, s / x, x / s if floor is None else 1 / jnp.maximum(s / x, floor))

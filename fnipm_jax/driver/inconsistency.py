@@ -11,8 +11,9 @@ from jax import Array, lax
 from fnipm_jax import lanes
 from fnipm_jax.driver.loop import Verdict
 from fnipm_jax.driver.measures import Yardstick
-from fnipm_jax.newton.cholesky import least_shift
-from fnipm_jax.newton.system import NormalEquations
+from fnipm_jax.newton.cholesky import Cholesky
+from fnipm_jax.newton.factor import least_shift
+from fnipm_jax.newton.system import Care, NormalEquations
 from fnipm_jax.status import Status
 
 
@@ -24,10 +25,13 @@ def check_equations(yardstick: Yardstick, verdict: Verdict) -> Verdict:
     def check() -> Verdict:
         start = model.start(1.0)
         shift = least_shift(model.b.dtype) ** 0.75 * start.tau
-        system = NormalEquations(model.A, model.cone.frame(start.x, start.s, 1.0), shift, shift)
+        frame = model.cone.frame(start.x, start.s, 1.0)
+        system = NormalEquations(
+            model.A, frame, shift, Care(shift, retry=False), Cholesky
+        )  # the quickest to compile
 
         def project(_: Array, y: Array) -> Array:
-            return y - system.factor.solve(system.multiply(y))
+            return y - system.invert(system.multiply(y))
 
         y = lax.fori_loop(0, 5, project, model.b)
         ray = lanes.zeros_like(start)._replace(y=y * jnp.sign(lanes.dot(model.b, y)))

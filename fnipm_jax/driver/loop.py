@@ -65,68 +65,23 @@ def iterate(
     model, tol = yardstick.model, yardstick.tol
 
     def step(carry: _Carry) -> _Carry:
-        before, last = carry.progress, carry.verdict
-        running = last.status == RUNNING
+        running = carry.verdict.status == RUNNING
         state, notes = method.step(model, carry.state, carry.residuals, tol)
-        point = state.point
-        residuals = model.residuals(point)
-        errors, strict = yardstick.assess(point, residuals)
-        found = feasibility & (point.kappa < 1e-2 * point.tau)
-        error, strict = (
-            method.error(model, point, residuals, jnp.where(found, errors.primal, measured))
-            for measured in (errors.worst(), strict)
-        )
-        rays = yardstick.rays(point, residuals) if method.certifies else before.rays
-        solved, ever_solved = error <= tol, jnp.fmin(error, before.error) <= tol
-        state, polishing = method.polish(model, state, (strict <= tol) & ~feasibility)
-        gaining = (strict > tol) & (strict < 0.9 * before.strict)
-
-        # While the complementarity is above the error's rounding level, lowering it is progress too.
-        mu = model.complementarity(point) + point.tau * point.kappa
-        improved = (error < before.error) | (rays.infeasible < before.rays.infeasible / 2)
-        improved |= rays.unbounded < before.rays.unbounded / 2
-        improved |= (mu < before.mu) & (mu > 1e-6 * tol * yardstick.gap_floor * point.tau**2) & (mu > 1e-30)
-        idle = jnp.where(improved, 0, before.idle + 1)
-        stuck = state.status != RUNNING
-        if method.patience is not None:
-            stuck |= idle >= method.patience
-        spent = state.iterations >= max_iter
-
-        settled = stuck | spent
-        holding = point.kappa >= carry.state.point.kappa / 2
-        infeasible, unbounded = (
-            (ray <= CLEAN_RAY * tol) | ((ray <= tol) & (settled | (holding & (ray > least / 2))))
-            for ray, least in zip(rays, before.rays, strict=True)
-        )
-        status = jnp.select(
-            [
-                ever_solved & (settled | ~(solved & (polishing | gaining))),
-                infeasible,
-                unbounded,
-                stuck,
-                spent,
-            ],
-            [
-                Status.OPTIMAL,
-                Status.PRIMAL_INFEASIBLE,
-                Status.DUAL_INFEASIBLE,
-                jnp.where(state.status != RUNNING, state.status, Status.INACCURATE),
-                Status.MAX_ITER,
-            ],
-            RUNNING,
-        ).astype(jnp.int32)
-
-        better = running & (solved | (~ever_solved & ((error < before.error) | infeasible | unbounded)))
-        verdict = Verdict(
-            *lanes.select(better, (point, errors), (last.point, last.errors)),
-            *lanes.select(running, (status, state.iterations, state.outer), last[2:]),
-        )
-        progress = jax.tree.map(jnp.fmin, _Progress(error, strict, rays, mu, idle), before)._replace(idle=idle)
+        residuals = model.residuals(state.point)
         trace = tracer.record(carry.trace, running, state, residuals, notes)
         if method.patience is None:
             # Such a method may loop inside a step, where a finished lane must not run wild.
             state, residuals = lanes.select(running, (state, residuals), carry[:2])
-        return _Carry(state, residuals, progress, verdict, trace)
+
+        spent = state.iterations >= max_iter
+        due = running & (spent | (state.status != RUNNING) | ~method.far(state, tol))
+        holding = state.point.kappa >= carry.state.point.kappa / 2
+        progress, verdict, polish = lax.cond(
+            due.any(),
+            lambda: _judge(yardstick, method, state, residuals, carry, due, spent, holding, feasibility),
+            lambda: (carry.progress, carry.verdict, jnp.zeros_like(due)),
+        )
+        return _Carry(method.polish(model, state, polish)[0], residuals, progress, verdict, trace)
 
     state = method.start(model, guess)
     unknown = jnp.full_like(state.point.tau, jnp.inf)
@@ -140,3 +95,60 @@ def iterate(
     )
     end = lax.while_loop(lambda carry: (carry.verdict.status == RUNNING).any(), step, start)
     return end.verdict, end.trace
+
+
+def _judge(
+    yardstick: Yardstick,
+    method: Method,
+    state: State,
+    residuals: Residuals,
+    carry: _Carry,
+    due: Array,
+    spent: Array,
+    holding: Array,
+    feasibility: Array,
+) -> tuple[_Progress, Verdict, Array]:
+    """The progress and the verdict in the lanes that are due, and where the strict test is met."""
+    model, tol, point, before, last = yardstick.model, yardstick.tol, state.point, carry.progress, carry.verdict
+    errors, strict = yardstick.assess(point, residuals)
+    found = feasibility & (point.kappa < 1e-2 * point.tau)
+    error, strict = (
+        method.error(model, point, residuals, jnp.where(found, errors.primal, measured))
+        for measured in (errors.worst(), strict)
+    )
+    solved, ever_solved = error <= tol, jnp.fmin(error, before.error) <= tol
+    finished = due & (strict <= tol) & ~feasibility
+    gaining = method.polish(model, state, finished)[1] | ((strict > tol) & (strict < 0.9 * before.strict))
+
+    # While the complementarity is above the error's rounding level, lowering it is progress too.
+    rays = yardstick.rays(point, residuals) if method.certifies else before.rays
+    mu = model.complementarity(point) + point.tau * point.kappa
+    improved = (error < before.error) | (rays.infeasible < before.rays.infeasible / 2)
+    improved |= rays.unbounded < before.rays.unbounded / 2
+    improved |= (mu < before.mu) & (mu > 1e-6 * tol * yardstick.gap_floor * point.tau**2) & (mu > 1e-30)
+    idle = jnp.where(improved, 0, before.idle + 1)
+    progress = jax.tree.map(jnp.fmin, _Progress(error, strict, rays, mu, idle), before)._replace(idle=idle)
+    stuck = state.status != RUNNING
+    if method.patience is not None:
+        stuck |= idle >= method.patience
+
+    settled = stuck | spent
+    infeasible, unbounded = (
+        (ray <= CLEAN_RAY * tol) | ((ray <= tol) & (settled | (holding & (ray > least / 2))))
+        for ray, least in zip(rays, before.rays, strict=True)
+    )
+    status = lanes.first_that_holds(
+        (ever_solved & (settled | ~(solved & gaining)), Status.OPTIMAL),
+        (infeasible, Status.PRIMAL_INFEASIBLE),
+        (unbounded, Status.DUAL_INFEASIBLE),
+        (state.status != RUNNING, state.status),
+        (stuck, Status.INACCURATE),
+        (spent, Status.MAX_ITER),
+        otherwise=jnp.int32(RUNNING),
+    )
+    better = due & (solved | (~ever_solved & ((error < before.error) | infeasible | unbounded)))
+    verdict = Verdict(
+        *lanes.select(better, (point, errors), (last.point, last.errors)),
+        *lanes.select(due, (status, state.iterations, state.outer), last[2:]),
+    )
+    return lanes.select(due, progress, before), verdict, finished

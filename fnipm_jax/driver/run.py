@@ -52,7 +52,9 @@ def run(model: Model, valid: Array, settings: Settings, guess: Guess | None, tra
     units = scaling.equilibrate(reduced) if method.equilibrates else scaling.no_units(reduced)
     scaled = units.scale_model(reduced)
     valid &= (tol > 0) & (True if smoothing is None else (smoothing >= 0) & (smoothing < jnp.inf))
-    status = jnp.select([~valid, empty], [Status.INVALID_INPUT, Status.PRIMAL_INFEASIBLE], RUNNING)
+    status = lanes.first_that_holds(
+        (~valid, Status.INVALID_INPUT), (empty, Status.PRIMAL_INFEASIBLE), otherwise=jnp.int32(RUNNING)
+    )
     yardstick = Yardstick(scaled, units, b_size, tol)
     tracer = Tracer(scaled, units, trace_rows)
     guess = None if guess is None else units.scale_guess(guess)
@@ -61,7 +63,7 @@ def run(model: Model, valid: Array, settings: Settings, guess: Guess | None, tra
         yardstick = Yardstick(scaled._replace(c=lanes.keep(~feasibility, scaled.c)), units, b_size, tol)
         return iterate(yardstick, method, guess, max_iter - spent, status, tracer, trace, feasibility)
 
-    status, trace = status.astype(jnp.int32), tracer.blank(method, tol)
+    trace = tracer.blank(method, tol)
     if method.certifies:
         point = scaled.start(1.0)
         errors = Errors(point.tau, point.tau, point.tau)
@@ -121,9 +123,9 @@ def _outcome(
     v, y, s = lanes.scale(1 / point.tau, (v, y, s))
     v, s = presolve.restore_variables(model, v), presolve.restore_multipliers(model, y, s)
     invalid = status == Status.INVALID_INPUT
-    objective = jnp.select(
-        [infeasible, unbounded, invalid], [jnp.inf, -jnp.inf, jnp.nan], lanes.dot(model.c, v)
-    ).astype(y.dtype)
+    objective = lanes.first_that_holds(
+        (infeasible, jnp.inf), (unbounded, -jnp.inf), (invalid, jnp.nan), otherwise=lanes.dot(model.c, v)
+    )
     lost = (status == Status.INACCURATE) & ~(verdict.errors.worst() < jnp.inf)
     status = jnp.where(lost, jnp.int32(Status.NUMERICAL_ERROR), status)
     v, y, s = lanes.keep(~(infeasible | unbounded | invalid), (v, y, s))

@@ -9,6 +9,7 @@ from jax import Array, lax
 from fnipm_jax import lanes
 from fnipm_jax.cones.base import Cone
 from fnipm_jax.cones.box import Box
+from fnipm_jax.cones.orthant import Orthant
 from fnipm_jax.lanes import Tree
 from fnipm_jax.newton.model import Guess, Model, Point
 from fnipm_jax.newton.operators import Masked, Operator, WithSlacks
@@ -73,7 +74,7 @@ def no_units(model: Model) -> Units:
 def equilibrate(model: Model) -> Units:
     """Units in which the non-zeros of A, and the likely sizes of x and s, are near 1."""
     unit = no_units(model)
-    rows, columns = _balance(model.A, model.cone, unit.rows, unit.columns)
+    rows, columns, row_counts = _balance(model.A, model.cone, unit.rows, unit.columns)
     primal = _typical(rows * model.b)
     if isinstance(model.cone, Box):
         box = model.cone
@@ -82,23 +83,28 @@ def equilibrate(model: Model) -> Units:
         primal = _typical((rows * model.b, forced / columns))
         primal = jnp.where(primal > 0, primal, _geometric_mean(box.bounds / columns))
     dual = _typical(lanes.multiply(columns, model.c))
+    if type(model.cone) is Orthant:
+        # An entry of b or c sums k terms of either sign, and so is about √k times the size of one.
+        terms = lanes.total(row_counts)
+        primal /= jnp.sqrt(jnp.maximum(terms / (4 * max(len(rows), 1)), 1))
+        dual /= jnp.sqrt(jnp.maximum(terms / (2 * len(columns)), 1))
     return Units(rows, columns, power_of_two(primal), power_of_two(dual))
 
 
-def _balance(A: Operator, cone: Cone, rows: Array, columns: Tree) -> tuple[Array, Tree]:
-    """Scale rows and columns in turn, so that the non-zeros of each have a mean magnitude of 1."""
+def _balance(A: Operator, cone: Cone, rows: Array, columns: Tree) -> tuple[Array, Tree, Array]:
+    """Row and column scales that bring each one's non-zeros to a mean magnitude of 1; non-zeros a row."""
     if isinstance(A, Masked):
         return _balance(A.matrix, cone, rows, columns)
     if isinstance(A, WithSlacks):
         count = len(A.slopes)
-        rows, own = _balance(A.matrix, cone, rows, columns[: len(columns) - count])
-        return rows, jnp.concatenate(lanes.widen((own, 1 / rows[:count]), lanes.width((rows, own))))
+        rows, own, row_counts = _balance(A.matrix, cone, rows, columns[: len(columns) - count])
+        return rows, jnp.concatenate(lanes.widen((own, 1 / rows[:count]), lanes.width((rows, own)))), row_counts
     size, pattern = A.map(jnp.abs), A.map(lambda entries: (entries != 0).astype(entries.dtype))
     row_counts, column_counts = pattern.apply(columns), cone.pool(pattern.adjoint(rows))
     for _ in range(PASSES):
         rows = power_of_two(row_counts / size.apply(columns))
         columns = jax.tree.map(power_of_two, lanes.divide(column_counts, cone.pool(size.adjoint(rows))))
-    return rows, columns
+    return rows, columns, row_counts
 
 
 def _typical(entries: Tree) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from fnipm_jax import lanes
-from fnipm_jax.batching.layout import Layout, Work
+from fnipm_jax.batching.layout import Work
 from fnipm_jax.batching.tiles import call_tiled
 from fnipm_jax.kappa.centres import Centre, Path
 from fnipm_jax.kappa.peak import Bracket, Peak
@@ -104,7 +104,7 @@ def _check(lp: Any, zeta: Any, nu: Any) -> None:
 @jax.jit
 def _curve(lp: LP, zeta: Array, nu: Array) -> KappaCurve:
     m, n = lp.sizes()["m"], lp.sizes()["n"]
-    work = Work(m, n, (3 * entries(lp) + 3 * m**2 + 40 * (m + n)) * nu.dtype.itemsize, None)
+    work = Work((3 * entries(lp) + 3 * m**2 + 40 * (m + n)) * nu.dtype.itemsize, None)
     return call_tiled(_follow, work, KappaCurve(nu, nu, nu, nu, zeta, zeta, zeta), lp, zeta, nu)
 
 
@@ -114,10 +114,10 @@ class _Walk(NamedTuple):
     bracket: Bracket
 
 
-def _follow(layout: Layout, lp: LP, zeta: Array, grid: Array) -> KappaCurve:
+def _follow(width: int, lp: LP, zeta: Array, grid: Array) -> KappaCurve:
     """Visit ν = 1, the grid, and then the guesses at the peak, all with one compiled step."""
     model = lp.model()
-    b, c, zeta, grid = lanes.widen((model.b, model.c, zeta, grid), layout.width)
+    b, c, zeta, grid = lanes.widen((model.b, model.c, zeta, grid), width)
     path = Path(model._replace(b=b, c=c), zeta)
     count = len(grid)
 

@@ -8,22 +8,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fnipm_jax import lanes
-from fnipm_jax.cones.orthant import Orthant
+from fnipm_jax.cones.orthant import Orthant, deviation
 from fnipm_jax.lanes import Tree
 from fnipm_jax.methods import series
 from fnipm_jax.methods.base import Method, Notes, State, value
-from fnipm_jax.newton.cholesky import least_shift
 from fnipm_jax.newton.dense import Dense
+from fnipm_jax.newton.factor import GREATEST_SHIFT, least_shift
+from fnipm_jax.newton.interleaved import Interleaved
 from fnipm_jax.newton.model import Guess, Model, Point, Residuals
-from fnipm_jax.newton.system import HomogeneousSystem
+from fnipm_jax.newton.system import Care, HomogeneousSystem
 from fnipm_jax.status import Status
 
-REGION = 2.0
-"""4δ² at the edge of the region of quadratic convergence, δ = 1/√2."""
+REGION = 1 / math.sqrt(2)
+"""The δ at the edge of the region of quadratic convergence."""
 SHORT = 0.1
 """A curve that allows less than this θ is followed by a Newton step."""
-TRIALS = 7
-"""Evaluations of δ in one search for θ."""
 REFINEMENTS = 8
 """The most corrections to one term of the curve."""
 SLIPS = 3
@@ -92,22 +91,25 @@ class Adaptive(Method):
         miss = jnp.where(size > 100 * jnp.finfo(mu.dtype).eps * point.tau, size / memory.expected, 0)
         sharpen = memory.sharpen | (miss > 1.01)
         lean = _is_lean(model)
-        care = (0, None) if lean and mu.dtype == jnp.float64 else (REFINEMENTS, sharpen)
-        system = HomogeneousSystem(model, point, residuals, mu, memory.shift, *care)
+        refines = not lean or mu.dtype != jnp.float64
+        care = Care(memory.shift, retry=False, sharpen=sharpen if refines else None, many=lean)
+        system = HomogeneousSystem(model, point, residuals, mu, REFINEMENTS * refines, care)
+        factor = system.normal.factor
+        again = factor.failed() & (factor.shift < GREATEST_SHIFT)
 
         # By Lemmas 1.3.2 and 1.3.5, a Newton step of this θ leads from δ ≤ 1/√2 to δ ≤ 1/2.
         newton = memory.short | (memory.polish > 0)
         eta = jnp.where(memory.polish > 0, 0, jnp.where(newton, 2 / (rank + 2), 1))
         terms = _curve(system, mu, eta, newton, self.order or _order(model), unroll=lean)
-        length, squared = _search(system, terms, mu, eta, newton)
+        length, delta = _search(system, terms, mu, eta, newton)
         theta = eta * length
 
         moved = lanes.select(length > 0, system.advance(series.evaluate(terms, length), theta), point)
         memory = memory._replace(
-            shift=system.normal.factor.shift,
+            shift=factor.shift,
             nu=(1 - theta) * memory.nu,
-            delta=jnp.sqrt(squared) / 2,
-            short=~newton & (theta < SHORT),
+            delta=jnp.where(length > 0, delta, memory.delta),
+            short=jnp.where(again, memory.short, ~newton & (theta < SHORT)),
             expected=(1 - theta) * size,
             slips=jnp.where((miss > 1.5) & (rank * mu < 1e-2 * size), memory.slips + 1, 0),
             sharpen=sharpen,
@@ -120,7 +122,13 @@ class Adaptive(Method):
             "delta": memory.delta,
             "centering_steps": newton.astype(mu.dtype),
         }
-        return state.ended((newton & (length == 0)) | (memory.slips >= SLIPS), Status.INACCURATE), notes
+        return state.ended(
+            (newton & ~again & (length == 0)) | (memory.slips >= SLIPS), Status.INACCURATE
+        ), notes
+
+    def far(self, state: State, tol: Array) -> Array:
+        # τκ is close to μ.
+        return state.point.tau * state.point.kappa > 100 * tol
 
     def polish(self, model: Model, state: State, solved: Array) -> tuple[State, Array | bool]:
         # On a curved cone x is off by about δ√μ, which is far more than the gap. Centering removes that.
@@ -133,14 +141,14 @@ class Adaptive(Method):
 
 def _is_lean(model: Model) -> bool:
     """Whether this is a small dense LP in standard form, where speed counts and refinement is not needed."""
-    return type(model.cone) is Orthant and isinstance(model.A, Dense) and len(model.b) <= 128
+    return type(model.cone) is Orthant and isinstance(model.A, Dense | Interleaved) and len(model.b) <= 128
 
 
 def _order(model: Model) -> int:
     """More solves pay as the factorization, which grows with m³, comes to outweigh them."""
     m = len(model.b)
     if _is_lean(model):
-        return 4 if m <= 16 else 6
+        return 4 if m <= 32 else 6
     return 8 if model.cone.polyhedral else 4
 
 
@@ -184,25 +192,24 @@ def _curve(
 def _search(
     system: HomogeneousSystem, terms: list[Point], mu: Array, eta: Array, newton: Array
 ) -> tuple[Array, Array]:
-    """The longest step found that ends with δ ≤ 1/√2, and 4δ² there; 0 if there is none.
+    """The longest step found that ends with δ ≤ 1/√2, and its δ; 0 if there is none.
 
     A curve is bisected in the logarithm of θ/(1-θ), which resolves both ends. A Newton step is whole, and
     is halved only where rounding has spoilt it.
     """
     cone = system.model.cone
+    trials = 5 if _is_lean(system.model) and len(system.point.y) <= 32 else 7
     greatest_odds = float(jnp.finfo(mu.dtype).eps) ** -0.28
 
     def trial(carry: tuple[Array, Array, Array], stride: Array) -> tuple:
-        odds, length, squared = carry
-        trial_odds = odds * stride[0]
-        trial_length = jnp.where(newton, stride[1], trial_odds / (1 + trial_odds))
-        end = lanes.add(system.origin, series.evaluate(terms, trial_length))
-        level = (1 - eta * trial_length) * mu
-        trial_squared = cone.proximity(cone.slack(end.x), end.s, level)
-        trial_squared += Orthant().proximity(end.tau[None], end.kappa[None], level)
-        better = (trial_squared <= REGION) & (trial_length > length)
-        return lanes.select(better, (trial_odds, trial_length, trial_squared), carry), None
+        odds = carry[0] * stride[0]
+        length = jnp.where(newton, stride[1], odds) / jnp.where(newton, 1, 1 + odds)
+        end = lanes.add(system.origin, series.evaluate(terms, length))
+        level = (1 - eta * length) * mu
+        squared = cone.proximity(cone.slack(end.x), end.s, level) + deviation(end.tau, end.kappa, level)
+        delta = jnp.sqrt(squared / 4)
+        return lanes.select((delta <= REGION) & (length > carry[1]), (odds, length, delta), carry), None
 
-    strides = [((greatest_odds / LEAST_ODDS) ** 0.5 ** (i + 1), 0.5**i) for i in range(TRIALS)]
+    strides = [((greatest_odds / LEAST_ODDS) ** 0.5 ** (i + 1), 0.5**i) for i in range(trials)]
     start = jax.tree.map(lambda fill: jnp.full_like(mu, fill), (LEAST_ODDS, 0.0, jnp.nan))
     return lax.scan(trial, start, jnp.asarray(strides, mu.dtype))[0][1:]

@@ -81,6 +81,10 @@ class Method(abc.ABC):
         """What the driver compares with the tolerance. `relative` is its own measure of the point."""
         return relative
 
+    def far(self, state: State, tol: Array) -> Array:
+        """Where the method knows that it is far from any answer, so that the driver can skip its tests."""
+        return jnp.zeros_like(state.status, bool)
+
     def polish(self, model: Model, state: State, solved: Array) -> tuple[State, Array | bool]:
         """Told where the tolerance is met, a method may ask for another step: the state for it, and where."""
         return state, False

@@ -1,77 +1,108 @@
-"""Factor a normal matrix once, and solve with it many times."""
+"""The dense Cholesky factor, by the platform's library."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fnipm_jax import lanes
-from fnipm_jax.newton.operators import add_diagonal
+from fnipm_jax.newton.factor import GREATEST_SHIFT, SMALL, Factor, padding
 
+LEAST_BLOCK = 24
+"""A factor is not split into blocks of a lower order than this."""
 GROWTH = 30.0
 """The factor by which the shift grows after a factorization has failed."""
 
 
-class Cholesky(NamedTuple):
-    """The factor of M + shift · diag(M) + floor · I."""
+def _sound(lower: Array) -> Array:
+    return jnp.isfinite(lower[:, -1:, -1:]).all((1, 2))
+
+
+def _solve(lower: Array, columns: Array, transpose: bool = False) -> Array:
+    return lax.linalg.triangular_solve(lower, columns, left_side=True, lower=True, transpose_a=transpose)
+
+
+def _inverse(lower: Array) -> Array:
+    """L⁻¹, by halves: a product runs far faster than the library's triangular solve."""
+    half = lower.shape[-1] // 2
+    if half < LEAST_BLOCK:
+        unit = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
+        return lax.linalg.triangular_solve(lower, unit, left_side=False, lower=True, transpose_a=True).mT
+    top, bottom = _inverse(lower[:, :half, :half]), _inverse(lower[:, half:, half:])
+    corner = -lanes.matmul(bottom, lanes.matmul(lower[:, half:, :half], top))
+    return jnp.block([[top, jnp.zeros_like(corner.mT)], [corner, bottom]])
+
+
+def _by_products(lower: Array) -> Callable[[Array], Array]:
+    """The map of columns by M⁻¹, with the two diagonal blocks of L inverted beforehand."""
+    half = lower.shape[-1] // 2
+    top, bottom = _inverse(lower[:, :half, :half]), _inverse(lower[:, half:, half:])
+    corner = lower.mT[:, :half, half:]
+    transposed = functools.partial(lanes.einsum, "lji,ljk->lik")
+
+    def solve(columns: Array) -> Array:
+        head = lanes.matmul(top, columns[:, :half])
+        tail = transposed(bottom, lanes.matmul(bottom, columns[:, half:] - transposed(corner, head)))
+        return jnp.concatenate([transposed(top, head - lanes.matmul(corner, tail)), tail], 1)
+
+    return solve
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Cholesky(Factor):
+    """Raises the shift in each lane where the factorization fails."""
 
     lower: Array
     """(L, m, m)."""
     shift: Array
-    """The relative shift with which the factorization went through, (L,)."""
     attempts: Array
-    """How many factorizations that took, (L,)."""
 
-    def solve(self, rhs: Array) -> Array:
-        """M⁻¹ rhs, (m, L)."""
-        shared = len(self.lower) == 1
-        columns = rhs[None] if shared else lanes.widen(rhs, len(self.lower)).T[..., None]
-        for transpose in (False, True):
-            columns = lax.linalg.triangular_solve(
-                self.lower, columns, left_side=True, lower=True, transpose_a=transpose
+    @classmethod
+    def of(cls, matrix: Array, shift: Array, floor: Array, retry: bool = True) -> "Cholesky":
+        stack = jnp.moveaxis(matrix, -1, 0)
+        count, m, _ = stack.shape
+        diagonal = stack.reshape(count, m * m)[:, :: m + 1].T
+
+        def attempt(shift: Array, attempts: Array) -> Cholesky:
+            shifted = stack + jnp.where(
+                jnp.eye(m, dtype=bool), padding(diagonal, shift, floor).T[:, :, None], 0
             )
-        return columns[0] if shared else columns[..., 0].T
+            # The transpose is LAPACK's column order. So it is the upper triangle that is read.
+            lower = lax.linalg.cholesky(shifted.mT, symmetrize_input=False)
+            return Cholesky(lower, jnp.where(_sound(lower), shift, GROWTH * shift), attempts)
 
-    def sharpened(self, multiply: Callable[[Array], Array], wanted: Array) -> "Cholesky":
-        """A factor that is good for condition numbers up to eps^-1.5, in the lanes that want it.
+        def failed(factor: Cholesky) -> Array:
+            return factor.failed() & (factor.shift < GREATEST_SHIFT) & lanes.finite(diagonal)
 
-        Forming M rounds away its eigenvalues below eps. `multiply`, which applies A D Aᵀ factor by factor, does
-        not. So L⁻¹ M L⁻ᵀ, built with m such products, holds them, and its factor corrects L.
-        """
-        m = self.lower.shape[-1]
-        unit = jnp.broadcast_to(jnp.eye(m, dtype=self.lower.dtype), self.lower.shape)
-        inverse = lax.linalg.triangular_solve(self.lower, unit, left_side=True, lower=True)
-        images = jnp.moveaxis(lax.map(multiply, jnp.moveaxis(inverse, 0, -1)), -1, 0)
-        inner = lanes.matmul(inverse, images.mT)
-        floor = jnp.full_like(self.shift, least_shift(inner.dtype) ** 0.75)
-        second = factorize(jnp.moveaxis((inner + inner.mT) / 2, 0, -1), floor, floor)
+        def again(last: Cholesky) -> Cholesky:
+            return attempt(last.shift, last.attempts + failed(last))
+
+        first = attempt(jnp.broadcast_to(shift, count), jnp.ones(count, jnp.int32))
+        return lax.while_loop(lambda factor: failed(factor).any(), again, first) if retry else first
+
+    def failed(self) -> Array:
+        return ~_sound(self.lower)
+
+    def solver(self, many: bool = False) -> Callable[[Array], Array]:
+        lower = self.lower
+
+        def substitute(columns: Array) -> Array:
+            return _solve(lower, _solve(lower, columns), transpose=True)
+
+        solve = _by_products(lower) if many and lower.shape[-1] > SMALL else substitute
+        if len(lower) == 1:
+            return lambda rhs: solve(rhs[None])[0]
+        return lambda rhs: solve(lanes.widen(rhs, len(lower)).T[..., None])[..., 0].T
+
+    def inverse(self) -> Array:
+        unit = jnp.broadcast_to(jnp.eye(self.lower.shape[-1], dtype=self.lower.dtype), self.lower.shape)
+        return jnp.moveaxis(_solve(self.lower, unit), 0, -1)
+
+    def times(self, second: "Cholesky", wanted: Array) -> "Cholesky":
         lower = lanes.matmul(self.lower, second.lower)
-        sound = wanted & jnp.isfinite(lower[:, -1:, -1:]).all((1, 2))
-        attempts = self.attempts + wanted * second.attempts
-        return Cholesky(jnp.where(sound[:, None, None], lower, self.lower), self.shift, attempts)
-
-
-def least_shift(dtype: jnp.dtype) -> float:
-    """The shift to begin with: of the size of the rounding errors in M."""
-    return float(jnp.finfo(dtype).eps)
-
-
-def factorize(matrix: Array, shift: Array, floor: Array) -> Cholesky:
-    """Factor (m, m, L), raising the shift in each lane whose matrix rounding has made indefinite."""
-    m, _, count = matrix.shape
-    diagonal = jnp.diagonal(matrix).T
-    floor = jnp.where((diagonal == 0) & (floor == 0), 1, floor)  # an empty row needs a pivot
-    hopeless = ~lanes.finite(diagonal)
-
-    def attempt(carry: tuple[Cholesky, Array]) -> tuple[Cholesky, Array]:
-        last, again = carry
-        shift = jnp.where(again & (last.attempts > 0), GROWTH * last.shift, last.shift)
-        shifted = jnp.moveaxis(add_diagonal(matrix, shift * diagonal + floor), -1, 0)
-        lower = lax.linalg.cholesky(shifted, symmetrize_input=False)
-        failed = ~jnp.isfinite(lower[:, -1:, -1:]).all((1, 2))
-        return Cholesky(lower, shift, last.attempts + again), failed & ~hopeless & (shift < 1e-3)
-
-    shift = jnp.broadcast_to(shift, count)
-    start = Cholesky(jnp.zeros((count, m, m), matrix.dtype), shift, jnp.zeros(count, jnp.int32))
-    return lax.while_loop(lambda carry: carry[1].any(), attempt, (start, jnp.ones(count, bool)))[0]
+        lower = jnp.where((wanted & _sound(lower))[:, None, None], lower, self.lower)
+        return Cholesky(lower, self.shift, self.attempts + wanted * second.attempts)

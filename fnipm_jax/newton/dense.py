@@ -14,6 +14,29 @@ from fnipm_jax.cones.semidefinite import SemidefiniteFrame
 from fnipm_jax.lanes import einsum, matmul
 from fnipm_jax.newton.operators import InFrame, Operator
 
+PANEL = 32
+"""A large normal matrix is formed in up to four panels of a multiple of this many rows."""
+
+
+def _transposed_panels(stack: Array) -> tuple[Array, ...]:
+    """Aᵀ from the first column of each panel on."""
+    m = stack.shape[1]
+    height = PANEL * max(m // (4 * PANEL), 1)
+    return tuple(stack[:, first:].mT for first in [0, *range(height, m - PANEL + 1, height)][:4])
+
+
+def _upper_product(left: Array, panels: tuple[Array, ...]) -> Array:
+    """left @ Aᵀ for a symmetric result, without the blocks below the diagonal."""
+    m = left.shape[1]
+    starts = [m - panel.shape[-1] for panel in panels]
+    products = (
+        jnp.pad(
+            matmul(left[:, first:end], panel[0] if len(panel) == 1 else panel), ((0, 0), (0, 0), (first, 0))
+        )
+        for first, end, panel in zip(starts, [*starts[1:], m], panels, strict=True)
+    )
+    return jnp.concatenate(list(products), 1)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +47,8 @@ class Dense(Operator):
     """(L, m, N): the lanes come first here, and the N variables are flattened."""
     shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     """The shape of the variables."""
+    panels: tuple[Array, ...] = ()
+    """Copies of Aᵀ, made once before the loop: the CPU's matrix product is slow on a transposed operand."""
 
     @staticmethod
     def of(matrix: Array) -> "Dense":
@@ -59,8 +84,8 @@ class Dense(Operator):
         else:
             scaled = Dense(self._rows_in(frame), self.shape)
             weighted = scaled.stack
-        right = scaled.stack[0] if scaled.shared else scaled.stack
-        return InFrame(scaled.apply, scaled.adjoint, jnp.moveaxis(matmul(weighted, right.mT), 0, -1))
+        gram = _upper_product(weighted, scaled.panels or _transposed_panels(scaled.stack))
+        return InFrame(scaled.apply, scaled.adjoint, jnp.moveaxis(gram, 0, -1))
 
     def _rows_in(self, frame: Frame) -> Array:
         """Each row as a covector of a curved cone's frame, (L, m, N)."""
@@ -75,4 +100,5 @@ class Dense(Operator):
         return rows.reshape(len(rows), m, size)
 
     def rescale(self, rows: Array, columns: Array) -> Operator:
-        return Dense(self.stack * rows.T[:, :, None] * self._flat(columns).T[:, None], self.shape)
+        stack = self.stack * rows.T[:, :, None] * self._flat(columns).T[:, None]
+        return Dense(stack, self.shape, _transposed_panels(stack) if len(self.shape) == 1 else ())

@@ -10,6 +10,9 @@ from fnipm_jax.cones.base import Frame
 from fnipm_jax.cones.orthant import DiagonalFrame
 from fnipm_jax.newton.operators import Operator
 
+TINY = 128
+"""The most entries for which this layout beats one matrix a lane."""
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)

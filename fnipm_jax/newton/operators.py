@@ -33,7 +33,10 @@ class Operator(abc.ABC):
 
     @abc.abstractmethod
     def gram(self, frame: Frame) -> Array:
-        """The normal (Schur) matrix A D Aᵀ of a frame, (m, m, L)."""
+        """The normal (Schur) matrix A D Aᵀ of a frame, (m, m, L).
+
+        From 64 rows on, only its upper triangle need be filled.
+        """
 
     @abc.abstractmethod
     def rescale(self, rows: Array, columns: Tree) -> "Operator":

@@ -12,7 +12,7 @@ from fnipm_jax import lanes
 from fnipm_jax.cones.base import Cone, limit_mu
 from fnipm_jax.lanes import Tree
 from fnipm_jax.newton.operators import Operator
-from fnipm_jax.newton.system import NormalEquations
+from fnipm_jax.newton.system import Care, NormalEquations
 
 WEIGHTS = (1, 1, 1, 1, -4)
 
@@ -23,9 +23,9 @@ def solve_sensitivity(A: Operator, cone: Cone, w: Tree, mu: Array, f: Tree, g: A
     # At a vertex H is 0 or infinite. Any floor in place of 0 is then refined away in one round.
     vertex = (mu == 0) & cone.polyhedral
     floor = jnp.where(vertex, 1, jnp.where(mu > 0, mu * eps**0.4, limit_mu(g)))
-    shift = jnp.where(vertex, eps**0.7, eps**0.85).astype(g.dtype)
+    shift = jnp.where(vertex & (eps < 1e-10), eps**0.7, eps**0.85).astype(g.dtype)
     frame = cone.frame(cone.partner(w), w, floor)
-    system = NormalEquations(A, frame, shift, jnp.where(mu > 0, jnp.minimum(mu, 1), 1) * shift)
+    system = NormalEquations(A, frame, jnp.where(mu > 0, jnp.minimum(mu, 1), 1) * shift, Care(shift))
 
     def refine(carry: tuple[Tree, Tree], weight: Array) -> tuple[tuple[Tree, Tree], None]:
         (f, g), answer = carry

@@ -1,32 +1,51 @@
 """The Newton system at one point: factored once, solved for many right-hand sides."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fnipm_jax import lanes
 from fnipm_jax.cones.base import Frame, Local
 from fnipm_jax.lanes import Tree
-from fnipm_jax.newton.cholesky import factorize, least_shift
+from fnipm_jax.newton.cholesky import Cholesky
+from fnipm_jax.newton.elimination import InverseFactor
+from fnipm_jax.newton.factor import SMALL, Factor, least_shift
 from fnipm_jax.newton.model import Model, Point, Residuals
 from fnipm_jax.newton.operators import Operator
 from fnipm_jax.newton.refinement import refine
 
-REFINED = 1e-6
-"""Refinement stops once a direction's error is this share of the residuals that it is to remove."""
+
+class Care(NamedTuple):
+    """How much to spend on the accuracy of a Newton system."""
+
+    shift: Array | None = None
+    """The relative shift to begin with; by default the least."""
+    retry: bool = True
+    """Whether to repeat a failed factorization at once. If not, the caller must look at `factor.failed`."""
+    sharpen: Array | None = None
+    """The lanes whose factor is to be sharpened."""
+    many: bool = False
+    """Whether the solves cost about as much as the factorization, so that it pays to prepare them."""
 
 
 class NormalEquations:
-    """H dv - Aᵀdy = f,  A dv = g  in a frame, through the Cholesky factor of A D Aᵀ."""
+    """H dv - Aᵀdy = f,  A dv = g  in a frame, through a factor of A D Aᵀ."""
 
     def __init__(
-        self, A: Operator, frame: Frame, shift: Array, floor: Array, sharpen: Array | None = None
+        self, A: Operator, frame: Frame, floor: Array, care: Care, kind: type[Factor] | None = None
     ) -> None:
         self.frame, self.A = frame, A.in_frame(frame)
-        self.factor = factor = factorize(self.A.gram, shift, floor)
+        m, _, count = self.A.gram.shape
+        kind = kind or (InverseFactor if 0 < m <= SMALL and count >= lanes.WIDE else Cholesky)
+        shift, retry, sharpen, many = care
+        shift = jnp.full_like(floor, least_shift(floor.dtype)) if shift is None else shift
+        self.factor = factor = kind.of(self.A.gram, shift, floor, retry)
         if sharpen is not None:
             self.factor = lax.cond(
                 sharpen.any(), lambda: factor.sharpened(self.multiply, sharpen), lambda: factor
             )
+        self.invert = self.factor.solver(many)
 
     def multiply(self, y: Array) -> Array:
         """A D Aᵀy."""
@@ -34,7 +53,7 @@ class NormalEquations:
 
     def solve(self, f: Tree, g: Array) -> tuple[Tree, Array, Tree]:
         """(dv, dy, Aᵀdy), exact but for the floors and the shift."""
-        dy = self.factor.solve(g - self.A.apply(self.frame.weight(f)))
+        dy = self.invert(g - self.A.apply(self.frame.weight(f)))
         lifted = self.A.adjoint(dy)
         return self.frame.weight(lanes.add(f, lifted)), dy, lifted
 
@@ -48,6 +67,8 @@ class NewtonSystem:
 
     row_floor = 0.0
     """The normal matrix gets this multiple of μ on its diagonal."""
+    refined = 1e-10
+    """Refinement stops once a direction's error is this share of the residuals that it is to remove."""
 
     def __init__(
         self,
@@ -55,9 +76,8 @@ class NewtonSystem:
         point: Point,
         residuals: Residuals,
         mu: Array,
-        shift: Array | None = None,
         refinements: int = 0,
-        sharpen: Array | None = None,
+        care: Care = Care(),  # noqa: B008
     ) -> None:
         cone = model.cone
         self.model, self.point, self.residuals, self.refinements = model, point, residuals, refinements
@@ -66,8 +86,7 @@ class NewtonSystem:
         self.products = cone.product(cone.slack(self.frame.x), self.frame.s)
         """p∘s."""
         self.identity = cone.identity(self.products)
-        shift = jnp.full_like(mu, least_shift(mu.dtype)) if shift is None else shift
-        self.normal = NormalEquations(model.A, self.frame, shift, self.row_floor * mu, sharpen)
+        self.normal = NormalEquations(model.A, self.frame, self.row_floor * mu, care)
         self.factorizations = self.normal.factor.attempts
         self._framed = self._in_frame(residuals)
 
@@ -99,7 +118,7 @@ class NewtonSystem:
             return change.rows, in_box(change.local.dual)
 
         rounding = jnp.finfo(rows.dtype).eps * self.point.tau
-        target = jnp.maximum(REFINED * self.residuals.size(), rounding)
+        target = jnp.maximum(self.refined * self.residuals.size(), rounding)
         wanted = (rows, in_box(dual))
         return refine(approximate, effect, lanes.zeros_like(self.origin), wanted, target, self.refinements)
 
@@ -153,6 +172,7 @@ class HomogeneousSystem(NewtonSystem):
 
     # Rows that contradict each other then drive τ to zero at a pace that rounding can follow.
     row_floor = 1e-10
+    refined = 1e-6
 
     def __init__(
         self,
@@ -160,11 +180,10 @@ class HomogeneousSystem(NewtonSystem):
         point: Point,
         residuals: Residuals,
         mu: Array,
-        shift: Array | None = None,
         refinements: int = 0,
-        sharpen: Array | None = None,
+        care: Care = Care(),  # noqa: B008
     ) -> None:
-        super().__init__(model, point, residuals, mu, shift, refinements, sharpen)
+        super().__init__(model, point, residuals, mu, refinements, care)
         column = super()._direction(self._framed, lanes.scale(-2.0, self.products), 0.0)
         self._pivot = -1 / (model.complementarity(self.origin) + point.tau * point.kappa + self._pair(column))
         self._column = lanes.add(column, self.origin._replace(kappa=-point.kappa))

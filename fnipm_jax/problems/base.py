@@ -14,6 +14,7 @@ from fnipm_jax import lanes
 from fnipm_jax.driver.run import Outcome
 from fnipm_jax.lanes import Tree
 from fnipm_jax.newton.dense import Dense
+from fnipm_jax.newton.interleaved import TINY, Interleaved
 from fnipm_jax.newton.model import Guess, Model
 from fnipm_jax.newton.operators import Operator
 from fnipm_jax.newton.sparse import Sparse
@@ -93,9 +94,10 @@ class Problem(abc.ABC):
     def model(self) -> Model:
         """The solver's form. It is linear in the data."""
 
-    def is_valid(self) -> Array:
-        """Whether the data can be solved for, (L,)."""
-        return lanes.finite(self)
+    def is_valid(self, model: Model) -> Array:
+        """Whether the data can be solved for, (L,). Only a bound may be infinite."""
+        row_sums = model.A.map(jnp.abs).apply(jax.tree.map(jnp.ones_like, model.c))
+        return lanes.finite((row_sums, model.b, model.c, jax.tree.map(jnp.sign, model.cone.offset())))
 
     def guess(self, model: Model, x: Array, y: Array, s: Array) -> Guess:
         """An earlier solution in terms of the model."""
@@ -149,7 +151,8 @@ def as_operator(matrix: Array | SparseMatrix) -> Operator:
     """A tile's matrix, whose variables are vectors."""
     if isinstance(matrix, SparseMatrix):
         return Sparse(matrix.values, matrix.pattern, matrix.pattern.shape[1:])
-    return Dense.of(matrix)
+    m, n, count = matrix.shape
+    return Interleaved(matrix) if 0 < m * n <= TINY and n <= 16 and count >= lanes.WIDE else Dense.of(matrix)
 
 
 class _Origin:

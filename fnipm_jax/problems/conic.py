@@ -78,9 +78,9 @@ class SDP(Problem):
                 matrices = np.asarray(getattr(self, name), float)
                 _refuse_asymmetry(name, _asymmetry(matrices, matrices.mT, (-2, -1)))
 
-    def is_valid(self) -> Array:
+    def is_valid(self, model: Model) -> Array:
         asymmetric = _asymmetry(self.A, self.A.swapaxes(1, 2), (1, 2)).any(0)
-        return lanes.finite(self) & ~asymmetric & ~_asymmetry(self.C, self.C.swapaxes(0, 1), (0, 1))
+        return super().is_valid(model) & ~asymmetric & ~_asymmetry(self.C, self.C.swapaxes(0, 1), (0, 1))
 
     def model(self) -> Model:
         A, C = (self.A + self.A.swapaxes(1, 2)) / 2, (self.C + self.C.swapaxes(0, 1)) / 2
@@ -168,8 +168,8 @@ class ConeProgram(Problem):
     def _by_variable(self) -> Any:
         return self.A if isinstance(self.A, SparseMatrix) else self.A.swapaxes(0, 1)
 
-    def is_valid(self) -> Array:
-        valid = lanes.finite(self)
+    def is_valid(self, model: Model) -> Array:
+        valid = super().is_valid(model)
         for data in (self._by_variable(), self.c) if self._has_matrices else ():
             asymmetric = _asymmetry(*self._mirrored(data, take), 0)
             valid &= ~asymmetric.any(tuple(range(asymmetric.ndim - 1)))

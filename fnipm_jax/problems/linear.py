@@ -89,9 +89,8 @@ class GeneralLP(Problem):
         rows, b = (self.row_lower, self.row_upper), jnp.zeros_like(self.row_lower)
         return bounded_model(as_operator(self.A), b, self._sign * self.c, (self.lower, self.upper), rows)
 
-    def is_valid(self) -> Array:
-        bounds = (self.row_lower, self.row_upper, self.lower, self.upper)
-        return lanes.finite((self.A, self.c, self.offset, [jnp.sign(bound) for bound in bounds]))
+    def is_valid(self, model: Model) -> Array:
+        return super().is_valid(model) & jnp.isfinite(self.offset)
 
     def guess(self, model: Model, x: Array, y: Array, s: Array) -> Guess:
         return bounded_guess(model, x, self._sign * y, self._sign * s)

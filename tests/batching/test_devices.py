@@ -85,7 +85,8 @@ def test_inside_a_users_shard_map():
         """
         lps, optima = planted_lps(64, 5, 10)
         mesh = jax.make_mesh((4,), ("data",), (AxisType.Auto,))
-        solve = jax.shard_map(lambda lps: fn.solve_batch(lps).objective, mesh=mesh, in_specs=P("data"), out_specs=P("data"))
+        specs = {"in_specs": P("data"), "out_specs": P("data")}
+        solve = jax.shard_map(lambda lps: fn.solve_batch(lps).objective, mesh=mesh, **specs)
         assert relative_error(jax.jit(solve)(lps), optima.objective).max() < 1e-7
         """,
     )

@@ -44,18 +44,18 @@ def test_the_gpu_layout_runs_on_the_cpu(monkeypatch, problems, optima):
     chosen = []
 
     def as_on_a_gpu(work, count, platform):
-        chosen.append(layout.choose_layout(work, count, "gpu"))
+        chosen.append(layout.tile_width(work, count, "gpu"))
         return chosen[-1]
 
-    monkeypatch.setattr(tiles, "choose_layout", as_on_a_gpu)
+    monkeypatch.setattr(tiles, "tile_width", as_on_a_gpu)
     solutions = jax.jit(lambda problems: jax.vmap(fn.solve)(problems))(problems)
-    assert chosen[0].width == 100
+    assert chosen[0] == 100
     assert relative_error(solutions.objective, optima.objective).max() < 1e-6
 
 
 def test_a_gpu_tile_follows_device_memory(monkeypatch):
     def width(gigabytes):
         monkeypatch.setattr(layout, "_device_bytes", lambda: gigabytes << 30)
-        return layout.choose_layout(layout.Work(100, 200, 1 << 20, None), 10**7, "gpu").width
+        return layout.tile_width(layout.Work(1 << 20, None), 10**7, "gpu")
 
     assert (width(4), width(64)) == (1024, 16384)

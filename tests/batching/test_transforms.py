@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import fnipm_jax as fn
+from fnipm_jax.batching import threads
 from tests.support import as_numpy, kkt_error, member, planted_lps, relative_error
 
 M, N = 5, 10
@@ -26,6 +27,18 @@ def test_any_batch_size(count):
 
 def test_a_tile_that_does_not_divide_the_batch():
     assert_planted(fn.solve_batch(LPS, tile=5))
+
+
+def test_chunks_on_several_cores_give_the_results_of_one(monkeypatch):
+    lps, optima = planted_lps(109, M, N)
+    monkeypatch.setattr(threads, "cores", lambda: 3)
+    monkeypatch.setattr(threads, "LEAST_BYTES", 1)
+    with jax.enable_x64(False):
+        solutions = fn.solve_batch(lps)
+    assert_planted(solutions, optima.objective)
+    for first in (0, 37):
+        part = slice(first, first + 37)
+        np.testing.assert_array_equal(solutions.x[part], fn.solve_batch(member(lps, part)).x)
 
 
 def test_jit_of_vmap_compiles_once_for_new_data_and_a_new_tolerance():

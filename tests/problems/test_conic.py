@@ -20,7 +20,7 @@ def test_planted_sdps(count):
     assert relative_error(solutions.objective, optima.objective).max() < 1e-6
     np.testing.assert_allclose(np.einsum("bmij,bij->bm", sdps.A, X), sdps.b, atol=1e-6)
     np.testing.assert_allclose(np.einsum("bmij,bm->bij", sdps.A, y) + S, sdps.C, atol=1e-6)
-    assert (X == X.mT).all() and min(np.linalg.eigvalsh(X).min(), np.linalg.eigvalsh(S).min()) > 0
+    assert (X.mT == X).all() and min(np.linalg.eigvalsh(X).min(), np.linalg.eigvalsh(S).min()) > 0
     assert np.median(np.abs(X - optima.x).max((1, 2))) < 1e-6
 
 
