@@ -21,6 +21,8 @@ CANCELLATION = 100.0
 """Without an interior, a curved cone's terms of the gap shrink only as the square root of the residuals, and
 rounding stops them near 1e-6. So there the promise is that the objectives agree to the tolerance, and that no
 term is more than this multiple of it."""
+FAR = 1e4
+"""How many equilibrated units count as far past the data."""
 MARGIN = 10.0
 """A curved cone that allows it is solved this much further than promised, with no cancellation."""
 
@@ -108,6 +110,9 @@ class Yardstick:
             lanes.largest(residuals.rows - tau * model.b), model.cone.recession_error(v)
         )
         terms = lanes.dot(self.b_size, jnp.abs(point.y)) + lanes.partial_dot(lanes.absolute(offset), point.s)
+        # A ray that is exact but for rounding cannot improve. It need only rule out points far past the data.
+        exact = dual_violation <= 16 * jnp.finfo(tau.dtype).eps * lanes.largest(point.y)
+        dual_violation *= jnp.where(exact, jnp.minimum(self.tol * FAR, 1), 1)
         return Rays(
             self._ray(dual_violation, dual_objective(model, point.y, point.s), terms),
             self._ray(

@@ -29,8 +29,8 @@ def test_four_devices_give_the_results_of_one():
         4,
         """
         lps, optima = planted_lps(128, 5, 10)
-        one = fn.solve_batch(jax.device_put(lps, jax.devices()[1]))
-        four = fn.solve_batch(lps)
+        one = fn.solve_batch(jax.device_put(lps, jax.devices()[1]), tile=32)
+        four = fn.solve_batch(lps, tile=32)
         assert one.x.devices() == {jax.devices()[1]}
         assert [shard.data.shape for shard in four.x.addressable_shards] == [(32, 10)] * 4
         for ours, theirs in zip(jax.tree.leaves(four), jax.tree.leaves(one)):

@@ -73,8 +73,8 @@ def test_sdp(mu, order):
 @pytest.mark.parametrize("mu", [0.0, 0.05])
 def test_repeated_eigenvalues(mu):
     A = np.stack([np.diag(row) for row in np.eye(4)])
-    values, pullback = jax.vjp(semidefinite, mu, A, np.ones(4), np.ones((4, 4)))
-    assert np.ptp(np.linalg.eigvalsh(values[0])[1:]) < 1e-6
+    values, pullback = jax.vjp(semidefinite, mu, A, np.ones(4), -np.ones((4, 4)))
+    assert np.ptp(np.linalg.eigvalsh(values[0])[:3]) < 1e-6
     weights = np.outer([1.0, 0, 0, 0], [0, 1.0, 0, 0])
     gradient = pullback((0 * values[0], 0 * values[1], weights, 0.0))
     assert all(np.isfinite(leaf).all() for leaf in gradient)
