@@ -81,13 +81,14 @@ def iterate(
             lambda: _judge(yardstick, method, state, residuals, carry, due, spent, holding, feasibility),
             lambda: (carry.progress, carry.verdict, jnp.zeros_like(due)),
         )
-        return _Carry(method.polish(model, state, polish)[0], residuals, progress, verdict, trace)
+        state = method.polish(model, state, polish)[0]._replace(status=verdict.status)
+        return _Carry(state, residuals, progress, verdict, trace)
 
     state = method.start(model, guess)
     unknown = jnp.full_like(state.point.tau, jnp.inf)
     status = jnp.where((status == RUNNING) & (max_iter <= 0), jnp.int32(Status.MAX_ITER), status)
     start = _Carry(
-        state,
+        state._replace(status=jnp.where(status == RUNNING, state.status, status)),
         model.residuals(state.point),
         _Progress(unknown, unknown, Rays(unknown, unknown), unknown, state.outer),
         Verdict(state.point, Errors(unknown, unknown, unknown), status, state.iterations, state.outer),

@@ -17,7 +17,7 @@ from fnipm_jax.newton.factor import GREATEST_SHIFT, least_shift
 from fnipm_jax.newton.interleaved import Interleaved
 from fnipm_jax.newton.model import Guess, Model, Point, Residuals
 from fnipm_jax.newton.system import Care, HomogeneousSystem
-from fnipm_jax.status import Status
+from fnipm_jax.status import RUNNING, Status
 
 REGION = 1 / math.sqrt(2)
 """The δ at the edge of the region of quadratic convergence."""
@@ -89,10 +89,11 @@ class Adaptive(Method):
         mu = (model.complementarity(point) + point.tau * point.kappa) / rank
         size = residuals.size()
         miss = jnp.where(size > 100 * jnp.finfo(mu.dtype).eps * point.tau, size / memory.expected, 0)
-        sharpen = memory.sharpen | (miss > 1.01)
+        running = state.status == RUNNING
+        sharpen = running & (memory.sharpen | (miss > 1.01))
         lean = _is_lean(model)
         refines = not lean or mu.dtype != jnp.float64
-        care = Care(memory.shift, retry=False, sharpen=sharpen if refines else None, many=lean)
+        care = Care(memory.shift, retry=False, sharpen=sharpen if refines else None, many=lean, wanted=running)
         system = HomogeneousSystem(model, point, residuals, mu, REFINEMENTS * refines, care)
         factor = system.normal.factor
         again = factor.failed() & (factor.shift < GREATEST_SHIFT)
@@ -198,7 +199,7 @@ def _search(
     is halved only where rounding has spoilt it.
     """
     cone = system.model.cone
-    trials = 5 if _is_lean(system.model) and len(system.point.y) <= 32 else 7
+    trials = 5 if _is_lean(system.model) and len(system.point.y) <= 32 else 7 if cone.polyhedral else 6
     greatest_odds = float(jnp.finfo(mu.dtype).eps) ** -0.28
 
     def trial(carry: tuple[Array, Array, Array], stride: Array) -> tuple:

@@ -28,7 +28,7 @@ class State(NamedTuple):
     outer: Array
     """Steps so far, which is the number of rows in the trace."""
     status: Array
-    """RUNNING, until the method gives up."""
+    """RUNNING, until the method gives up or the driver has a verdict."""
     memory: Tree
     """The method's own."""
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from fnipm_jax import lanes
 from fnipm_jax.cones.base import Frame
+from fnipm_jax.cones.matrices import stacked
 from fnipm_jax.cones.orthant import DiagonalFrame
 from fnipm_jax.cones.semidefinite import SemidefiniteFrame
 from fnipm_jax.lanes import einsum, matmul
@@ -92,9 +93,12 @@ class Dense(Operator):
         count, m, size = self.stack.shape
         rows = self.stack.reshape(count, m, *self.shape)
         if isinstance(frame, SemidefiniteFrame):
-            rows = jnp.broadcast_to(rows, (len(frame.basis), *rows.shape[1:]))
-            half = einsum("lmkab,lkbd->lkmad", rows, frame.basis)
-            rows = einsum("lkmad,lkac->lmkdc", half, frame.basis)
+            basis = stacked(frame.basis)
+            blocks, order, _ = self.shape
+            # Gᵀ A G = (A G)ᵀ G, so all rows go through two tall products.
+            half = matmul(rows.swapaxes(1, 2).reshape(count, blocks, m * order, order), basis)
+            each = (len(basis), blocks, m, order, order)
+            rows = matmul(half.reshape(each).mT.reshape(half.shape), basis).reshape(each).swapaxes(1, 2)
         else:
             rows = jnp.moveaxis(jax.vmap(frame.covector)(jnp.moveaxis(rows, 0, -1)), -1, 0)
         return rows.reshape(len(rows), m, size)

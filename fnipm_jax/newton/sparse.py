@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from fnipm_jax.cones.base import Frame
+from fnipm_jax.cones.matrices import stacked, times, transposed
 from fnipm_jax.cones.orthant import DiagonalFrame
 from fnipm_jax.cones.second_order import SecondOrderFrame, reflect
 from fnipm_jax.cones.semidefinite import SemidefiniteFrame
-from fnipm_jax.lanes import einsum, matmul
+from fnipm_jax.lanes import einsum
 from fnipm_jax.newton.indexing import constant, ranges, scatter, take
 from fnipm_jax.newton.operators import Operator
 from fnipm_jax.newton.sparse_schur import schur_matrix
@@ -59,7 +60,7 @@ class Sparse(Operator):
             diagonal = -(frame.size**2) * reflect(jnp.ones_like(frame.axis))
             return 2 * einsum("ikl,jkl->ijl", panel, panel) + self._weighted_gram(diagonal)
         assert isinstance(frame, SemidefiniteFrame)
-        return schur_matrix(self.values, self.pattern, matmul(frame.basis, frame.basis.mT))
+        return schur_matrix(self.values, self.pattern, stacked(times(frame.basis, transposed(frame.basis))))
 
     def _panel(self, values: Array, rows: np.ndarray, columns: np.ndarray, width: int) -> Array:
         """The dense (m, width, L) matrix with these entries."""

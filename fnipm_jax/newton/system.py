@@ -9,7 +9,7 @@ from fnipm_jax import lanes
 from fnipm_jax.cones.base import Frame, Local
 from fnipm_jax.lanes import Tree
 from fnipm_jax.newton.cholesky import Cholesky
-from fnipm_jax.newton.elimination import InverseFactor
+from fnipm_jax.newton.inverse_factor import InverseFactor
 from fnipm_jax.newton.factor import SMALL, Factor, least_shift
 from fnipm_jax.newton.model import Model, Point, Residuals
 from fnipm_jax.newton.operators import Operator
@@ -27,6 +27,8 @@ class Care(NamedTuple):
     """The lanes whose factor is to be sharpened."""
     many: bool = False
     """Whether the solves cost about as much as the factorization, so that it pays to prepare them."""
+    wanted: Array | bool = True
+    """The lanes whose directions are worth refining."""
 
 
 class NormalEquations:
@@ -38,7 +40,7 @@ class NormalEquations:
         self.frame, self.A = frame, A.in_frame(frame)
         m, _, count = self.A.gram.shape
         kind = kind or (InverseFactor if 0 < m <= SMALL and count >= lanes.WIDE else Cholesky)
-        shift, retry, sharpen, many = care
+        shift, retry, sharpen, many, _ = care
         shift = jnp.full_like(floor, least_shift(floor.dtype)) if shift is None else shift
         self.factor = factor = kind.of(self.A.gram, shift, floor, retry)
         if sharpen is not None:
@@ -87,6 +89,7 @@ class NewtonSystem:
         """p∘s."""
         self.identity = cone.identity(self.products)
         self.normal = NormalEquations(model.A, self.frame, self.row_floor * mu, care)
+        self._wanted = care.wanted
         self.factorizations = self.normal.factor.attempts
         self._framed = self._in_frame(residuals)
 
@@ -102,7 +105,7 @@ class NewtonSystem:
         if not self.refinements:
             return self._direction(lanes.scale(eta, self._framed), products, tau_kappa)
         rows, (dual, bound) = lanes.scale(eta, self.residuals)
-        exact = (Local(dual, bound), products, tau_kappa * jnp.ones_like(self.point.tau))
+        exact = (lanes.scale(eta, self._framed.local), products, tau_kappa * jnp.ones_like(self.point.tau))
 
         # Only r_b can come out wrong, and r_c in a box: the other equations hold by construction.
         def in_box(dual: Tree) -> Tree:
@@ -111,14 +114,15 @@ class NewtonSystem:
         def approximate(error: tuple[Array, Tree], first: Array) -> Point:
             (dual, bound), *rest = lanes.keep(first, exact)
             local = Local(lanes.overlay(dual, error[1]), bound)
-            return self._direction(self._in_frame(Residuals(error[0], local)), *rest)
+            return self._direction(Residuals(error[0], local), *rest)
 
         def effect(direction: Point) -> tuple[Array, Tree]:
             change = self.model.residuals(self._restored(direction))
-            return change.rows, in_box(change.local.dual)
+            rows = self.model.b * direction.tau - self.normal.A.apply(self.model.cone.variables(direction.x))
+            return rows, in_box(change.local.dual)
 
         rounding = jnp.finfo(rows.dtype).eps * self.point.tau
-        target = jnp.maximum(self.refined * self.residuals.size(), rounding)
+        target = jnp.where(self._wanted, jnp.maximum(self.refined * self.residuals.size(), rounding), jnp.inf)
         wanted = (rows, in_box(dual))
         return refine(approximate, effect, lanes.zeros_like(self.origin), wanted, target, self.refinements)
 

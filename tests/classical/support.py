@@ -18,9 +18,9 @@ ZETA[SMALL_ZETA] = np.geomspace(0.03, 1, 25)  # so that the conditions on the re
 
 
 def signs():
-    """(A, b, c) with entries ±1, which equilibration leaves as they are."""
+    """(A, b, c) with entries of one size each, which equilibration leaves as they are."""
     table = np.random.default_rng(0).choice([-1.0, 1.0], (M + 1, N + 1))
-    return table[:M, :N], table[:M, N], table[M, :N]
+    return table[:M, :N], 1.5 * table[:M, N], 1.5 * table[M, :N]
 
 
 def embedding(A, b, c):

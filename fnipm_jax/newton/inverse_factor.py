@@ -1,0 +1,53 @@
+"""The factor of a small normal matrix in a wide tile.
+
+It is held as its inverse, so that a solve is two products and no call to LAPACK. Inverting the factor, unlike
+inverting M, loses only the square root of the condition number.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fnipm_jax import lanes
+from fnipm_jax.elimination import BLOCK, inverse_factor, product
+from fnipm_jax.lanes import einsum
+from fnipm_jax.newton.factor import Factor, padding
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class InverseFactor(Factor):
+    """Raises each pivot that rounding has left too small, so that one attempt always suffices."""
+
+    rows: Array
+    """L⁻¹, (m, m, L)."""
+    shift: Array
+    attempts: Array
+
+    @classmethod
+    def of(cls, matrix: Array, shift: Array, floor: Array, retry: bool = True) -> "InverseFactor":
+        count = matrix.shape[-1]
+        rows = inverse_factor(matrix, padding(lanes.diagonal(matrix), shift, floor))
+        return InverseFactor(rows, jnp.broadcast_to(shift, count), jnp.ones(count, jnp.int32))
+
+    def solver(self, many: bool = False) -> Callable[[Array], Array]:
+        return self._solve
+
+    def _solve(self, rhs: Array) -> Array:
+        if len(rhs) <= BLOCK:
+            return lanes.contract(self.rows, lanes.contract(self.rows, rhs, 1)[:, None], 0)
+        stack = jnp.moveaxis(self.rows, -1, 0)
+        return einsum("lij,li->lj", stack, einsum("lij,lj->li", stack, lanes.widen(rhs, len(stack)).T)).T
+
+    def inverse(self) -> Array:
+        return self.rows
+
+    def times(self, second: "InverseFactor", wanted: Array) -> "InverseFactor":
+        rows = product(second.rows, self.rows)
+        rows = jnp.where(wanted & lanes.finite(rows), rows, self.rows)
+        return InverseFactor(rows, self.shift, self.attempts + wanted)
+
+
