@@ -59,7 +59,9 @@ def inverse_factor(matrix: Array, extra: Array | None = None) -> Array:
     below = product(matrix[half:, :half], first.swapaxes(0, 1))
     # The library's product is so slow on a transposed operand that a second product is cheaper.
     beside = below.swapaxes(0, 1) if len(below) <= BLOCK else product(first, matrix[:half, half:])
-    second = inverse_factor(matrix[half:, half:] - product(below, beside), None if extra is None else extra[half:])
+    second = inverse_factor(
+        matrix[half:, half:] - product(below, beside), None if extra is None else extra[half:]
+    )
     corner = -product(second, product(below, first))
     blocks = [[first, jnp.zeros_like(corner.swapaxes(0, 1))], [corner, second]]
     if len(matrix) > 2 * BLOCK:

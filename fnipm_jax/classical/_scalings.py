@@ -13,8 +13,8 @@ from jax import Array
 from fnipm_jax import lanes
 from fnipm_jax.classical._feasible import Iteration
 from fnipm_jax.cones.base import Frame
-from fnipm_jax.cones.product import ProductFrame
 from fnipm_jax.cones.matrices import stacked
+from fnipm_jax.cones.product import ProductFrame
 from fnipm_jax.cones.semidefinite import SemidefiniteCones, SemidefiniteFrame
 from fnipm_jax.lanes import Tree, matmul
 from fnipm_jax.newton.model import Point

@@ -57,7 +57,9 @@ def cholesky(a: Array) -> Array:
 def divided(factor: Array, a: Array, transpose: bool = False) -> Array:
     """L⁻¹ a, or L⁻ᵀ a."""
     return unstacked(
-        lax.linalg.triangular_solve(stacked(factor), stacked(a), left_side=True, lower=True, transpose_a=transpose)
+        lax.linalg.triangular_solve(
+            stacked(factor), stacked(a), left_side=True, lower=True, transpose_a=transpose
+        )
     )
 
 

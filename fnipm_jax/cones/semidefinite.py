@@ -93,7 +93,9 @@ class SemidefiniteCones(Cone):
     def centre(self, v: Array, reduced: Array, mu: Array) -> tuple[Array, Array]:
         values, vectors = eigh(v - reduced)
         primal = positive_part(values, mu)
-        x, s = (symmetric(times(vectors * part[:, None], transposed(vectors))) for part in (primal, mu / primal))
+        x, s = (
+            symmetric(times(vectors * part[:, None], transposed(vectors))) for part in (primal, mu / primal)
+        )
         return x, s
 
     def partner(self, s: Array) -> Array:

@@ -49,7 +49,7 @@ class Dense(Operator):
     shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     """The shape of the variables."""
     panels: tuple[Array, ...] = ()
-    """Copies of Aᵀ, made once before the loop: the CPU's matrix product is slow on a transposed operand."""
+    """Copies of Aᵀ, made once before the loop: the CPU's matrix product is slower on a transposed operand."""
 
     @staticmethod
     def of(matrix: Array) -> "Dense":

@@ -49,5 +49,3 @@ class InverseFactor(Factor):
         rows = product(second.rows, self.rows)
         rows = jnp.where(wanted & lanes.finite(rows), rows, self.rows)
         return InverseFactor(rows, self.shift, self.attempts + wanted)
-
-

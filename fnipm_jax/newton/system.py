@@ -9,8 +9,8 @@ from fnipm_jax import lanes
 from fnipm_jax.cones.base import Frame, Local
 from fnipm_jax.lanes import Tree
 from fnipm_jax.newton.cholesky import Cholesky
-from fnipm_jax.newton.inverse_factor import InverseFactor
 from fnipm_jax.newton.factor import SMALL, Factor, least_shift
+from fnipm_jax.newton.inverse_factor import InverseFactor
 from fnipm_jax.newton.model import Model, Point, Residuals
 from fnipm_jax.newton.operators import Operator
 from fnipm_jax.newton.refinement import refine
