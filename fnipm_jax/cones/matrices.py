@@ -64,7 +64,7 @@ def divided(factor: Array, a: Array, transpose: bool = False) -> Array:
 
 
 def eigh(a: Array) -> tuple[Array, Array]:
-    """Eigenvalues (count, p, L) and vectors. A matrix that is not finite gets NaN without reaching the solver."""
+    """Eigenvalues (count, p, L) and vectors. A matrix that is not finite gets NaN and never reaches LAPACK."""
     stack = stacked(a)
     sound = jnp.isfinite(stack).all((-2, -1))[..., None]
     values, vectors = jnp.linalg.eigh(jnp.where(sound[..., None], stack, 0), symmetrize_input=False)
