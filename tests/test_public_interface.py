@@ -15,7 +15,7 @@ MODULES = ["", ".classical", ".kernels", ".kappa", ".files", ".storage", ".cvxpy
 PLOTS = ["benchmark", "convergence", "kappa", "kernels", "methods", "paths"]
 LAYERS = [
     {"lanes", "status"},
-    {"sparse", "solution", "precision", "elimination"},
+    {"sparse", "solution", "precision", "elimination", "lapack"},
     {"cones"},
     {"newton"},
     {"methods"},

@@ -4,9 +4,9 @@ Small matrices in a wide tile are worked on across the lanes. Otherwise each goe
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from fnipm_jax import lanes
+from fnipm_jax import lanes, lapack
 
 SMALL = 12
 """The largest order at which a library call costs more than its work."""
@@ -51,21 +51,15 @@ def congruence(left: Array, a: Array) -> Array:
 
 def cholesky(a: Array) -> Array:
     """The lower factor; NaN unless a is positive definite."""
-    return unstacked(lax.linalg.cholesky(stacked(a), symmetrize_input=False))
+    return unstacked(lapack.cholesky(stacked(a)))
 
 
 def divided(factor: Array, a: Array, transpose: bool = False) -> Array:
     """L⁻¹ a, or L⁻ᵀ a."""
-    return unstacked(
-        lax.linalg.triangular_solve(
-            stacked(factor), stacked(a), left_side=True, lower=True, transpose_a=transpose
-        )
-    )
+    return unstacked(lapack.solve_lower(stacked(factor), stacked(a), transpose))
 
 
 def eigh(a: Array) -> tuple[Array, Array]:
-    """Eigenvalues (count, p, L) and vectors. A matrix that is not finite gets NaN and never reaches LAPACK."""
-    stack = stacked(a)
-    sound = jnp.isfinite(stack).all((-2, -1))[..., None]
-    values, vectors = jnp.linalg.eigh(jnp.where(sound[..., None], stack, 0), symmetrize_input=False)
-    return unstacked(jnp.where(sound, values, jnp.nan)), unstacked(vectors)
+    """Eigenvalues (count, p, L) and vectors."""
+    values, vectors = lapack.eigh(stacked(a))
+    return unstacked(values), unstacked(vectors)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fnipm_jax import lanes
+from fnipm_jax.lapack import cholesky, solve_lower
 from fnipm_jax.newton.factor import GREATEST_SHIFT, SMALL, Factor, padding
 
 LEAST_BLOCK = 24
@@ -21,16 +22,12 @@ def _sound(lower: Array) -> Array:
     return jnp.isfinite(lower[:, -1:, -1:]).all((1, 2))
 
 
-def _solve(lower: Array, columns: Array, transpose: bool = False) -> Array:
-    return lax.linalg.triangular_solve(lower, columns, left_side=True, lower=True, transpose_a=transpose)
-
-
 def _inverse(lower: Array) -> Array:
     """L⁻¹, by halves: a product runs far faster than the library's triangular solve."""
     half = lower.shape[-1] // 2
     if half < LEAST_BLOCK:
         unit = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
-        return lax.linalg.triangular_solve(lower, unit, left_side=False, lower=True, transpose_a=True).mT
+        return solve_lower(lower, unit, transpose=True, left=False).mT
     top, bottom = _inverse(lower[:, :half, :half]), _inverse(lower[:, half:, half:])
     corner = -lanes.matmul(bottom, lanes.matmul(lower[:, half:, :half], top))
     return jnp.block([[top, jnp.zeros_like(corner.mT)], [corner, bottom]])
@@ -72,7 +69,7 @@ class Cholesky(Factor):
                 jnp.eye(m, dtype=bool), padding(diagonal, shift, floor).T[:, :, None], 0
             )
             # The transpose is LAPACK's column order. So it is the upper triangle that is read.
-            lower = lax.linalg.cholesky(shifted.mT, symmetrize_input=False)
+            lower = cholesky(shifted.mT)
             return Cholesky(lower, jnp.where(_sound(lower), shift, GROWTH * shift), attempts)
 
         def failed(factor: Cholesky) -> Array:
@@ -91,7 +88,7 @@ class Cholesky(Factor):
         lower = self.lower
 
         def substitute(columns: Array) -> Array:
-            return _solve(lower, _solve(lower, columns), transpose=True)
+            return solve_lower(lower, solve_lower(lower, columns), transpose=True)
 
         solve = _by_products(lower) if many and lower.shape[-1] > SMALL else substitute
         if len(lower) == 1:
@@ -100,7 +97,7 @@ class Cholesky(Factor):
 
     def inverse(self) -> Array:
         unit = jnp.broadcast_to(jnp.eye(self.lower.shape[-1], dtype=self.lower.dtype), self.lower.shape)
-        return jnp.moveaxis(_solve(self.lower, unit), 0, -1)
+        return jnp.moveaxis(solve_lower(self.lower, unit), 0, -1)
 
     def times(self, second: "Cholesky", wanted: Array) -> "Cholesky":
         lower = lanes.matmul(self.lower, second.lower)

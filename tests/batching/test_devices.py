@@ -20,7 +20,7 @@ from tests.support import member, planted_lps, relative_error
 def run(devices, program):
     source = PREAMBLE.format(devices=devices) + textwrap.dedent(program)
     root = Path(__file__).parents[2]
-    done = subprocess.run([sys.executable, "-c", source], cwd=root, capture_output=True, text=True, timeout=600)
+    done = subprocess.run([sys.executable, "-c", source], cwd=root, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
 
 
