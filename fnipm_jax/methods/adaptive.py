@@ -25,7 +25,7 @@ SHORT = 0.1
 """A curve that allows less than this θ is followed by a Newton step."""
 REFINEMENTS = 8
 """The most corrections to one term of the curve."""
-SLIPS = 3
+SLIPS = 4
 """The method gives up after this many steps in a row that fail to lower the residuals."""
 POLISHED = 0.01
 """The δ to which the last point is centred, on a curved cone."""
@@ -47,7 +47,7 @@ class Memory(NamedTuple):
     slips: Array
     """How many steps in a row have missed that size, with μ far below it."""
     sharpen: Array
-    """Whether any step has missed it, so that the factors need sharpening."""
+    """Whether misses have shown that the factors need sharpening."""
     polish: Array
     """0, or the number of the centering step to take next on a point that meets the tolerance."""
 
@@ -90,7 +90,9 @@ class Adaptive(Method):
         size = residuals.size()
         miss = jnp.where(size > 100 * jnp.finfo(mu.dtype).eps * point.tau, size / memory.expected, 0)
         running = state.status == RUNNING
-        sharpen = running & (memory.sharpen | (miss > 1.01))
+        # An LP often recovers from one miss, and its dependent rows would make a sharpened factor erratic.
+        missed = (miss > 1.5) & (memory.slips > 0) if model.cone.polyhedral else miss > 1.01
+        sharpen = running & (memory.sharpen | missed)
         lean = _is_lean(model)
         refines = not lean or mu.dtype != jnp.float64
         care = Care(memory.shift, retry=False, sharpen=sharpen if refines else None, many=lean, wanted=running)
