@@ -11,7 +11,7 @@ from fnipm_jax.driver.measures import Errors, Rays, Yardstick
 from fnipm_jax.driver.tracing import Tracer
 from fnipm_jax.lanes import Tree
 from fnipm_jax.methods.base import Method, State
-from fnipm_jax.newton.model import Guess, Point, Residuals
+from fnipm_jax.newton.model import Point, Residuals
 from fnipm_jax.status import RUNNING, Status
 
 CLEAN_RAY = 1e-4
@@ -54,7 +54,7 @@ class _Carry(NamedTuple):
 def iterate(
     yardstick: Yardstick,
     method: Method,
-    guess: Guess | None,
+    state: State,
     max_iter: Array,
     status: Array,
     tracer: Tracer,
@@ -84,7 +84,6 @@ def iterate(
         state = method.polish(model, state, polish)[0]._replace(status=verdict.status)
         return _Carry(state, residuals, progress, verdict, trace)
 
-    state = method.start(model, guess)
     unknown = jnp.full_like(state.point.tau, jnp.inf)
     status = jnp.where((status == RUNNING) & (max_iter <= 0), jnp.int32(Status.MAX_ITER), status)
     start = _Carry(

@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from fnipm_jax import lanes
 from fnipm_jax.driver import presolve, scaling
 from fnipm_jax.driver.inconsistency import check_equations
 from fnipm_jax.driver.loop import Verdict, iterate
 from fnipm_jax.driver.measures import Errors, Yardstick, dual_objective
+from fnipm_jax.driver.second_solve import Again, solve_twice
 from fnipm_jax.driver.smoothing import to_centre
 from fnipm_jax.driver.tracing import Tracer
 from fnipm_jax.lanes import Tree
@@ -59,54 +60,23 @@ def run(model: Model, valid: Array, settings: Settings, guess: Guess | None, tra
     tracer = Tracer(scaled, units, trace_rows)
     guess = None if guess is None else units.scale_guess(guess)
 
-    def attempt(status: Array, feasibility: Array, spent: Array | int, trace: Tree) -> tuple[Verdict, Tree]:
-        yardstick = Yardstick(scaled._replace(c=lanes.keep(~feasibility, scaled.c)), units, b_size, tol)
-        return iterate(yardstick, method, guess, max_iter - spent, status, tracer, trace, feasibility)
+    def attempt(status: Array, again: Again, spent: Array | int, trace: Tree) -> tuple[Verdict, Tree]:
+        yardstick = Yardstick(scaled._replace(c=lanes.keep(~again.feasibility, scaled.c)), units, b_size, tol)
+        state = method.elsewhere(scaled, method.start(yardstick.model, guess), again.elsewhere)
+        return iterate(yardstick, method, state, max_iter - spent, status, tracer, trace, again.feasibility)
 
     trace = tracer.blank(method, tol)
     if method.certifies:
         point = scaled.start(1.0)
         errors = Errors(point.tau, point.tau, point.tau)
         blank = Verdict(point, errors, status, jnp.zeros_like(status), jnp.zeros_like(status))
-        verdict, trace = _with_feasibility_check(attempt, blank, trace, tol, scaled.cone.polyhedral)
+        verdict, trace = solve_twice(attempt, blank, trace, tol, scaled.cone.polyhedral, method.retries)
         verdict = check_equations(yardstick, verdict)
     else:
-        verdict, trace = attempt(status, jnp.zeros_like(valid), 0, trace)
+        verdict, trace = attempt(status, Again(jnp.zeros_like(valid), jnp.zeros_like(valid)), 0, trace)
     if smoothing is not None:
         verdict = to_centre(yardstick, verdict, smoothing / (units.primal * units.dual))
     return _outcome(model, reduced, units, verdict, ~empty, tracer.trimmed(trace, verdict.outer))
-
-
-def _with_feasibility_check(
-    attempt: Tree, blank: Verdict, trace: Tree, tol: Array, polyhedral: bool
-) -> tuple[Verdict, Tree]:
-    """Solve, and where feasibility stays in doubt, solve again with c = 0. Both share one compiled loop.
-
-    An improving ray proves a problem unbounded only if it is feasible. And costs can hide a weak proof of
-    infeasibility, so that the first solve stalls.
-    """
-
-    def solve(carry: tuple[Array, Verdict, Tree]) -> tuple[Array, Verdict, Tree]:
-        count, first, first_trace = carry
-        second = jnp.broadcast_to(count > 0, first.status.shape)
-        doubtful = _doubtful(first, tol)
-        new, trace = attempt(jnp.where(doubtful, RUNNING, first.status), second, first.iterations, first_trace)
-        replaced = ~second | (doubtful & (new.status == Status.PRIMAL_INFEASIBLE))
-        if polyhedral:  # other cones can be infeasible without a ray to show it, so there the first ray stands
-            replaced |= (first.status == Status.DUAL_INFEASIBLE) & (new.status != Status.OPTIMAL)
-        verdict = lanes.select(replaced, new, first)._replace(iterations=first.iterations + new.iterations)
-        kept = second & (verdict.status != Status.PRIMAL_INFEASIBLE)
-        return count + 1, verdict, lanes.select(kept, first_trace, trace)
-
-    def unsettled(carry: tuple[Array, Verdict, Tree]) -> Array:
-        return (carry[0] == 0) | ((carry[0] == 1) & _doubtful(carry[1], tol).any())
-
-    return lax.while_loop(unsettled, solve, (jnp.int32(0), blank, trace))[1:]
-
-
-def _doubtful(verdict: Verdict, tol: Array) -> Array:
-    stalled = (verdict.status == Status.INACCURATE) & ~(verdict.errors.worst() <= jnp.sqrt(tol))
-    return stalled | (verdict.status == Status.DUAL_INFEASIBLE)
 
 
 def _outcome(

@@ -13,7 +13,7 @@ from fnipm_jax.lanes import Tree
 from fnipm_jax.methods import series
 from fnipm_jax.methods.base import Method, Notes, State, value
 from fnipm_jax.newton.dense import Dense
-from fnipm_jax.newton.factor import GREATEST_SHIFT, least_shift
+from fnipm_jax.newton.factor import GREATEST_SHIFT, SMALL, least_shift
 from fnipm_jax.newton.interleaved import Interleaved
 from fnipm_jax.newton.model import Guess, Model, Point, Residuals
 from fnipm_jax.newton.system import Care, HomogeneousSystem
@@ -69,6 +69,7 @@ class Adaptive(Method):
     order: int | None = None
 
     takes_start = True
+    retries = True
 
     def __post_init__(self) -> None:
         if self.order is not None and (type(self.order) is not int or not 2 <= self.order <= 32):
@@ -95,7 +96,13 @@ class Adaptive(Method):
         sharpen = running & (memory.sharpen | missed)
         lean = _is_lean(model)
         refines = not lean or mu.dtype != jnp.float64
-        care = Care(memory.shift, retry=False, sharpen=sharpen if refines else None, many=lean, wanted=running)
+        care = Care(
+            memory.shift,
+            retry=False,
+            sharpen=sharpen if refines or len(model.b) <= SMALL else None,
+            many=lean,
+            wanted=running,
+        )
         system = HomogeneousSystem(model, point, residuals, mu, REFINEMENTS * refines, care)
         factor = system.normal.factor
         again = factor.failed() & (factor.shift < GREATEST_SHIFT)
@@ -128,6 +135,13 @@ class Adaptive(Method):
         return state.ended(
             (newton & ~again & (length == 0)) | (memory.slips >= SLIPS), Status.INACCURATE
         ), notes
+
+    def elsewhere(self, model: Model, state: State, where: Array) -> State:
+        # The centre for a ζ three times as large. Without refinement, only a sharper factor can do better.
+        if _is_lean(model):
+            state = state._replace(memory=state.memory._replace(sharpen=where))
+        factor, (x, y, s, tau, kappa) = jnp.where(where, 3, jnp.ones_like(state.point.tau)), state.point
+        return state._replace(point=Point(*lanes.scale(factor, (x, y, s)), tau, factor**2 * kappa))
 
     def far(self, state: State, tol: Array) -> Array:
         # τκ is close to μ.

@@ -58,6 +58,8 @@ class Method(abc.ABC):
     """After this many steps without progress the driver gives up; None if the method ends by itself."""
     polyhedral_only: ClassVar[bool] = False
     """Whether it is for linear programs alone."""
+    retries: ClassVar[bool] = False
+    """Whether an LP that stalls just short of the tolerance is solved again, from `elsewhere`."""
     takes_start: ClassVar[bool] = False
     """Whether it can use the `start` argument of a solve."""
 
@@ -80,6 +82,10 @@ class Method(abc.ABC):
     def error(self, model: Model, point: Point, residuals: Residuals, relative: Array) -> Array:
         """What the driver compares with the tolerance. `relative` is its own measure of the point."""
         return relative
+
+    def elsewhere(self, model: Model, state: State, where: Array) -> State:
+        """Another first state, in some lanes."""
+        return state
 
     def far(self, state: State, tol: Array) -> Array:
         """Where the method knows that it is far from any answer, so that the driver can skip its tests."""

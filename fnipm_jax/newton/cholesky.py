@@ -99,7 +99,8 @@ class Cholesky(Factor):
         unit = jnp.broadcast_to(jnp.eye(self.lower.shape[-1], dtype=self.lower.dtype), self.lower.shape)
         return jnp.moveaxis(solve_lower(self.lower, unit), 0, -1)
 
-    def times(self, second: "Cholesky", wanted: Array) -> "Cholesky":
+    def times(self, second: Factor, wanted: Array) -> "Cholesky":
+        assert isinstance(second, Cholesky)
         lower = lanes.matmul(self.lower, second.lower)
         lower = jnp.where((wanted & _sound(lower))[:, None, None], lower, self.lower)
         return Cholesky(lower, self.shift, self.attempts + wanted * second.attempts)

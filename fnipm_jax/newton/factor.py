@@ -46,19 +46,19 @@ class Factor(abc.ABC):
         """L⁻¹, (m, m, L)."""
 
     @abc.abstractmethod
-    def times(self, second: Self, wanted: Array) -> Self:
+    def times(self, second: "Factor", wanted: Array) -> Self:
         """The factor L L₂ in the lanes that want it, if it is finite."""
 
-    def sharpened(self, multiply: Callable[[Array], Array], wanted: Array) -> Self:
+    def sharpened(self, multiply: Callable[[Array], Array], wanted: Array, kind: type["Factor"]) -> Self:
         """A factor that is good for condition numbers up to about eps^-1.5, in the lanes that want it.
 
         Forming M rounds away its eigenvalues below eps. `multiply`, which applies A D Aᵀ factor by factor, does
-        not. So L⁻¹ M L⁻ᵀ, built with m such products, holds them, and its factor corrects L.
+        not. So L⁻¹ M L⁻ᵀ, built with m such products, holds them, and its factor, of `kind`, corrects L.
         """
         inverse = self.inverse()
         inner = lanes.einsum("ikl,jkl->ijl", inverse, lax.map(multiply, inverse))
         floor = jnp.full_like(self.shift, least_shift(inner.dtype) ** 0.75)
-        return self.times(self.of((inner + inner.swapaxes(0, 1)) / 2, floor, floor), wanted)
+        return self.times(kind.of((inner + inner.swapaxes(0, 1)) / 2, floor, floor), wanted)
 
 
 def padding(diagonal: Array, shift: Array, floor: Array) -> Array:

@@ -45,7 +45,7 @@ class InverseFactor(Factor):
     def inverse(self) -> Array:
         return self.rows
 
-    def times(self, second: "InverseFactor", wanted: Array) -> "InverseFactor":
-        rows = product(second.rows, self.rows)
+    def times(self, second: Factor, wanted: Array) -> "InverseFactor":
+        rows = product(second.inverse(), self.rows)
         rows = jnp.where(wanted & lanes.finite(rows), rows, self.rows)
-        return InverseFactor(rows, self.shift, self.attempts + wanted)
+        return InverseFactor(rows, self.shift, self.attempts + wanted * second.attempts)

@@ -45,7 +45,7 @@ class NormalEquations:
         self.factor = factor = kind.of(self.A.gram, shift, floor, retry)
         if sharpen is not None:
             self.factor = lax.cond(
-                sharpen.any(), lambda: factor.sharpened(self.multiply, sharpen), lambda: factor
+                sharpen.any(), lambda: factor.sharpened(self.multiply, sharpen, Cholesky), lambda: factor
             )
         self.invert = self.factor.solver(many)
 
