@@ -17,13 +17,17 @@ from fnipm_jax.lanes import einsum
 from fnipm_jax.newton.factor import Factor, padding
 
 
+def _stored(rows: Array) -> Array:
+    return rows if len(rows) <= BLOCK else jnp.moveaxis(rows, -1, 0)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class InverseFactor(Factor):
     """Raises each pivot that rounding has left too small, so that one attempt always suffices."""
 
-    rows: Array
-    """L⁻¹, (m, m, L)."""
+    stored: Array
+    """L⁻¹ as a solve reads it: (m, m, L) if it is one block, else (L, m, m)."""
     shift: Array
     attempts: Array
 
@@ -31,21 +35,21 @@ class InverseFactor(Factor):
     def of(cls, matrix: Array, shift: Array, floor: Array, retry: bool = True) -> "InverseFactor":
         count = matrix.shape[-1]
         rows = inverse_factor(matrix, padding(lanes.diagonal(matrix), shift, floor))
-        return InverseFactor(rows, jnp.broadcast_to(shift, count), jnp.ones(count, jnp.int32))
+        return InverseFactor(_stored(rows), jnp.broadcast_to(shift, count), jnp.ones(count, jnp.int32))
 
     def solver(self, many: bool = False) -> Callable[[Array], Array]:
         return self._solve
 
     def _solve(self, rhs: Array) -> Array:
         if len(rhs) <= BLOCK:
-            return lanes.contract(self.rows, lanes.contract(self.rows, rhs, 1)[:, None], 0)
-        stack = jnp.moveaxis(self.rows, -1, 0)
+            return lanes.contract(self.stored, lanes.contract(self.stored, rhs, 1)[:, None], 0)
+        stack = self.stored
         return einsum("lij,li->lj", stack, einsum("lij,lj->li", stack, lanes.widen(rhs, len(stack)).T)).T
 
     def inverse(self) -> Array:
-        return self.rows
+        return self.stored if self.stored.shape[1] <= BLOCK else jnp.moveaxis(self.stored, 0, -1)
 
     def times(self, second: Factor, wanted: Array) -> "InverseFactor":
-        rows = product(second.inverse(), self.rows)
-        rows = jnp.where(wanted & lanes.finite(rows), rows, self.rows)
-        return InverseFactor(rows, self.shift, self.attempts + wanted * second.attempts)
+        rows = product(second.inverse(), self.inverse())
+        rows = jnp.where(wanted & lanes.finite(rows), rows, self.inverse())
+        return InverseFactor(_stored(rows), self.shift, self.attempts + wanted * second.attempts)
