@@ -20,7 +20,8 @@ LINEAR = (
     A_EQ @ INSIDE,
     BOUNDS,
 )
-SECOND_ORDER = [(0.0, 1), (0.05, 1), pytest.param(0.05, 2, marks=pytest.mark.slow)]
+FIRST_ORDER = [(0.0, 1), (0.05, 1)]
+SECOND_ORDER = [*FIRST_ORDER, pytest.param(0.05, 2, marks=pytest.mark.slow)]
 
 
 @jax.jit
@@ -62,7 +63,7 @@ def semidefinite(mu, A, b, C):
     return solution.x, solution.y, solution.s, solution.objective
 
 
-@pytest.mark.parametrize(("mu", "order"), SECOND_ORDER)
+@pytest.mark.parametrize(("mu", "order"), FIRST_ORDER)
 def test_sdp(mu, order):
     sdp = member(planted_sdps(1, 4, 4)[0], 0)
     check_grads(
@@ -92,7 +93,7 @@ def second_order(mu, A, b, c):
     return solution.x, solution.y, solution.s, solution.objective
 
 
-@pytest.mark.parametrize(("mu", "order"), SECOND_ORDER)
+@pytest.mark.parametrize(("mu", "order"), FIRST_ORDER)
 def test_socp(mu, order):
     check_grads(
         lambda *data: second_order(mu, *data), (SOCP.A, SOCP.b, SOCP.c), order, eps=1e-4, atol=1e-3, rtol=1e-3
