@@ -14,7 +14,7 @@ from fnipm_jax.lanes import Tree
 from fnipm_jax.newton.operators import Operator
 from fnipm_jax.newton.system import Care, NormalEquations
 
-WEIGHTS = (1, 1, 1, 1, -4)
+WEIGHTS = (1, 1, 1, 1, 1, -5)
 
 
 def solve_sensitivity(A: Operator, cone: Cone, w: Tree, mu: Array, f: Tree, g: Array) -> tuple[Tree, Array]:
@@ -23,7 +23,7 @@ def solve_sensitivity(A: Operator, cone: Cone, w: Tree, mu: Array, f: Tree, g: A
     # At a vertex H is 0 or infinite. Any floor in place of 0 is then refined away in one round.
     vertex = (mu == 0) & cone.polyhedral
     floor = jnp.where(vertex, 1, jnp.where(mu > 0, mu * eps**0.4, limit_mu(g)))
-    shift = jnp.where(vertex & (eps < 1e-10), eps**0.7, eps**0.85).astype(g.dtype)
+    shift = jnp.where(vertex & (eps < 1e-10), eps**0.75, eps**0.85).astype(g.dtype)
     frame = cone.frame(cone.partner(w), w, floor)
     system = NormalEquations(A, frame, jnp.where(mu > 0, jnp.minimum(mu, 1), 1) * shift, Care(shift))
 
