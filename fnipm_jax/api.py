@@ -8,21 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fnipm_jax import lanes
+from fnipm_jax import lanes, programs
 from fnipm_jax.batching import shards, threads
-from fnipm_jax.batching.layout import Work
+from fnipm_jax.batching.layout import Tile, Work
 from fnipm_jax.batching.tiles import call_tiled
 from fnipm_jax.derivatives import differentiable
 from fnipm_jax.driver.run import Outcome, Settings, blank_outcome, run
 from fnipm_jax.lanes import Tree
 from fnipm_jax.methods.adaptive import Adaptive
 from fnipm_jax.methods.base import Method, require
-from fnipm_jax.precision import cast, default_tol, with_precision
+from fnipm_jax.precision import cast, default_tol, is_traced, with_precision
 from fnipm_jax.problems.base import Problem, entries
 from fnipm_jax.solution import Solution
 
 TRACE_ENTRIES = 1 << 25
 """The most numbers in one problem's trace, unless 200 rows take more. Later rows are dropped."""
+
+_watch = programs.Watch()
 
 
 class Plan(NamedTuple):
@@ -136,6 +138,7 @@ def _dispatch(
         start = _start_arrays(start)
     plan = Plan(bool(trace), int(np.max(max_iter)) if trace and max_iter is not None else None, tile)
     exact = smoothing is None or (isinstance(smoothing, numbers.Real) and smoothing == 0)
+    traced = is_traced((problem, method, tol, max_iter, smoothing, start))
 
     def compute(dtype: np.dtype) -> Any:
         limit = method.max_iter(problem.rank()) if max_iter is None else max_iter
@@ -148,10 +151,10 @@ def _dispatch(
         )
         arguments = (cast(problem, dtype), settings, cast(start, dtype))
         batched = _batched_leaves(*arguments, count)
+        if not traced:
+            _watch.make_room(_solve_one, _solve_many)
         return _solve_one(plan, *arguments) if count is None else _spread(plan, batched, arguments, count)
 
-    arguments = jax.tree.leaves((problem, method, tol, max_iter, smoothing, start))
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in arguments)
     return with_precision(problem.precision_data(), compute, problem.was_float64, traced)
 
 
@@ -184,6 +187,7 @@ def _batched_leaves(problem: Problem, settings: Settings, start: Any, count: int
 
 @functools.partial(jax.jit, static_argnums=0)
 def _solve_one(plan: Plan, problem: Problem, settings: Settings, start: Tree) -> Any:
+    _watch.grown = True
     blank = jax.eval_shape(
         lambda problem: lanes.only_lane(blank_outcome(lanes.one_lane(problem).model())), problem
     )
@@ -195,10 +199,10 @@ def _solve_one(plan: Plan, problem: Problem, settings: Settings, start: Tree) ->
         trace_rows = max(min(wanted, max(TRACE_ENTRIES // (rows + 2 * variables + 10), 200)), 1)
     numbers_held = 3 * entries(problem) + 3 * rows**2 + 24 * (rows + variables) + 64
     numbers_held += (trace_rows or 0) * (rows + 2 * variables + 10)
-    work = Work(numbers_held * blank.y.dtype.itemsize, plan.tile)
+    work = Work(numbers_held * blank.y.dtype.itemsize, plan.tile, None if plan.trace else problem.dense_shape())
     function = functools.partial(_solve_tile, trace_rows)
     if plan.trace:
-        one = functools.partial(function, 1)
+        one = functools.partial(function, Tile(1))
         blank = jax.eval_shape(
             lambda *given: lanes.only_lane(one(*lanes.one_lane(given))), problem, settings, start
         )
@@ -207,9 +211,10 @@ def _solve_one(plan: Plan, problem: Problem, settings: Settings, start: Tree) ->
 
 
 def _solve_tile(
-    trace_rows: int | None, width: int, problem: Problem, settings: Settings, start: Tree
+    trace_rows: int | None, tile: Tile, problem: Problem, settings: Settings, start: Tree
 ) -> Outcome:
-    model = problem.model().widened(width)
+    width = tile.width
+    model = problem.model_for(tile).widened(width)
     guess = None if start is None else problem.guess(model, *lanes.widen(start, width))
     valid = jnp.broadcast_to(problem.is_valid(model), width)
     return run(model, valid, lanes.widen(settings, width), guess, trace_rows)
@@ -219,7 +224,7 @@ def _spread(plan: Plan, batched: tuple[bool, ...], arguments: Tree, count: int) 
     """Solve a batch on all local devices, or on all cores of the only one."""
     leaves, structure = jax.tree.flatten(arguments)
     static = (plan, batched, structure)
-    if shards.is_traced(leaves):
+    if is_traced(leaves):
         return _solve_many(*static, leaves)
     if jax.local_device_count() > 1:
         return _solve_many(*static, shards.spread(leaves, batched, count))
@@ -233,5 +238,6 @@ def _spread(plan: Plan, batched: tuple[bool, ...], arguments: Tree, count: int) 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _solve_many(plan: Plan, batched: tuple[bool, ...], structure: Any, leaves: list[Any]) -> Any:
+    _watch.grown = True
     axes = [0 if has_axis else None for has_axis in batched]
     return jax.vmap(lambda leaves: _solve_one(plan, *jax.tree.unflatten(structure, leaves)), (axes,))(leaves)

@@ -20,7 +20,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from fnipm_jax import lanes
-from fnipm_jax.batching.layout import Work
+from fnipm_jax.batching.layout import Tile, Work
 from fnipm_jax.batching.tiles import call_tiled
 from fnipm_jax.cones.base import limit_mu
 from fnipm_jax.cones.box import Box
@@ -120,10 +120,10 @@ def _jvp(function: Callable[[Tree], Tree], data: Tree, changes: Tree) -> Tree:
 
 
 def _limit(
-    smoothed: bool, width: int, problem: Problem, v: Tree, s: Tree, mu: Array, smooth: Array
+    smoothed: bool, tile: Tile, problem: Problem, v: Tree, s: Tree, mu: Array, smooth: Array
 ) -> tuple[Tree, Tree, scaling.Units]:
     """w in the user's units, its slope in s, and the units in which to solve for the derivative."""
-    model = problem.model().widened(lanes.width((problem, v)))
+    model = problem.model_for(tile).widened(lanes.width((problem, v)))
     units = scaling.equilibrate(presolve.presolve(model).model)
     cone = model.cone.rescale(units.of_variables)
     unit = units.primal * units.dual
@@ -142,10 +142,10 @@ def _limit(
 
 
 def _solve_tile(
-    width: int, problem: Problem, units: scaling.Units, w: Tree, solved: Array, mu: Array, rhs: Tree
+    tile: Tile, problem: Problem, units: scaling.Units, w: Tree, solved: Array, mu: Array, rhs: Tree
 ) -> tuple[Tree, Array]:
     """The solution of the symmetric system, found in equilibrated units; zero where there is none."""
-    model = problem.model()
+    model = problem.model_for(tile)
     if model.A.shared:  # so are its scales, and one copy of them keeps it shared
         rows, columns = jax.tree.map(lambda leaf: leaf[..., :1], (units.rows, units.columns))
         units = units._replace(rows=rows, columns=columns)

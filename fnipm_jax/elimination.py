@@ -13,8 +13,17 @@ from fnipm_jax.lanes import matmul
 
 BLOCK = 8
 """A matrix of up to this order is eliminated entry by entry, a larger one by halves."""
+LOST_PIVOT = 1e4
+"""A pivot that is all rounding error is replaced by this multiple of that error."""
 
 _part = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+
+
+def safe_pivot(pivot: Array, extra: Array) -> Array:
+    """pivot + extra. Where rounding has cancelled that, a value large enough not to spoil later rows."""
+    # In float32 such a row still holds information, which refinement recovers.
+    boost = LOST_PIVOT if pivot.dtype == jnp.float64 else 1
+    return jnp.where(pivot > -extra / 2, pivot + extra, boost * (jnp.abs(pivot) + extra))
 
 
 def _eliminate(matrix: Array, extra: Array | None) -> Array:
@@ -24,7 +33,7 @@ def _eliminate(matrix: Array, extra: Array | None) -> Array:
 
     def pivot(table: Array, k: Array | int) -> tuple[Array, Array]:
         row = _part(table, k, 1)[0]
-        size = _part(row, k, 1) if extra is None else jnp.abs(_part(row, k, 1)) + _part(extra, k, 1)
+        size = _part(row, k, 1) if extra is None else safe_pivot(_part(row, k, 1), _part(extra, k, 1))
         return jnp.where(index > k, row / size, 0), jnp.where(index == k, 1, row)
 
     # The multipliers travel in the carry, which keeps the update one simple loop for the compiler.
@@ -35,7 +44,7 @@ def _eliminate(matrix: Array, extra: Array | None) -> Array:
 
     table, _ = lax.fori_loop(jnp.int32(0), jnp.int32(m - 1), step, (matrix, pivot(matrix, 0)))
     unit = jnp.where(index < index[:, None], table, index == index[:, None])
-    pivots = lanes.diagonal(table) if extra is None else jnp.abs(lanes.diagonal(table)) + extra
+    pivots = lanes.diagonal(table) if extra is None else safe_pivot(lanes.diagonal(table), extra)
     return unit * (1 / jnp.sqrt(pivots))[:, None]
 
 
@@ -49,8 +58,8 @@ def product(left: Array, right: Array) -> Array:
 def inverse_factor(matrix: Array, extra: Array | None = None) -> Array:
     """L⁻¹ for (m, m, L), by halves.
 
-    Without `extra` it is not finite unless the matrix is positive definite. With it, each pivot is taken as its
-    magnitude plus that entry of `extra` (m, L).
+    Without `extra` it is not finite unless the matrix is positive definite. With it, each pivot is made safe
+    with that entry of `extra` (m, L).
     """
     if len(matrix) <= BLOCK:
         return _eliminate(matrix, extra)

@@ -50,6 +50,9 @@ def total(tree: Tree, costly: bool = False) -> Array:
     """The sum of all entries, by lane. `costly` entries are computed first, in a loop of their own."""
 
     def add_up(columns: Array) -> Array:
+        if columns.shape[1] == 1 and 32 < len(columns) <= 1024:
+            # A product is vectorised and a plain sum is not. With one row, XLA would turn it back into a sum.
+            return matmul(np.outer([1, 0], np.ones(len(columns))).astype(columns.dtype), columns)[0]
         if columns.shape[1] == 1:
             return columns.sum(0)
         if costly or len(columns) > 32:

@@ -25,6 +25,11 @@ def default_tol(dtype: Any, polyhedral: bool = True) -> float:
     return 1e-8 if polyhedral else 1e-7
 
 
+def is_traced(tree: Tree) -> bool:
+    """Whether these data, or the call that they are given to, are inside a transform."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in [*jax.tree.leaves(tree), jnp.zeros(())])
+
+
 def with_precision(
     data: Tree, compute: Callable[[np.dtype], T], was_float64: bool = False, traced: bool = False
 ) -> T:
@@ -50,7 +55,7 @@ def with_precision(
         wide = x64 or not any(isinstance(leaf, jax.Array) for leaf in leaves)
     if x64 or not (wide or was_float64):
         return compute(np.dtype(np.float64 if wide else np.float32))
-    if traced or any(isinstance(leaf, jax.core.Tracer) for leaf in [*leaves, jnp.zeros(())]):
+    if traced or is_traced(leaves):
         warnings.warn(CUT_TO_FLOAT32, UserWarning, stacklevel=4)
         return compute(np.dtype(np.float32))
     if not wide:

@@ -14,7 +14,7 @@ from fnipm_jax.driver.run import Outcome
 from fnipm_jax.methods.adaptive import Adaptive
 from fnipm_jax.methods.base import Method
 from fnipm_jax.newton.model import Guess, Model
-from fnipm_jax.problems.base import Problem, as_array, as_operator, problem
+from fnipm_jax.problems.base import Problem, as_array, as_operator, problem, shape_if_dense
 from fnipm_jax.problems.linear import bounded_guess, bounded_model
 from fnipm_jax.solution import Certificate, Record
 from fnipm_jax.sparse import stack_rows
@@ -87,6 +87,9 @@ class _SciPyForm(Problem):
     def solution_shapes(self) -> tuple[tuple[int, ...], ...]:
         sizes = self.sizes()
         return (sizes["n"],), (sizes["k"] + sizes["m"],), (sizes["n"],)
+
+    def dense_shape(self) -> tuple[int, int] | None:
+        return shape_if_dense(self.A_ub, self.A_eq)
 
     def model(self) -> Model:
         A, b = (

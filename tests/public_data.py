@@ -1,15 +1,10 @@
-"""Public test problems, which are not part of the repository.
-
-They are looked for in the folder named by FNIPM_DATA, by default `shared/data` beside the checkout.
-"""
+"""Public test problems, which are not part of the repository. FNIPM_DATA names their folder."""
 
 import csv
-import os
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(os.environ.get("FNIPM_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+from benchmarks.references import DEFAULT_FOLDER as ROOT
 
 needs_data = pytest.mark.skipif(not ROOT.is_dir(), reason="no public test problems: set FNIPM_DATA")
 

@@ -13,11 +13,6 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 Batched = Callable[[Sequence[Array], tuple[int, ...]], list[Array]]
 
 
-def is_traced(leaves: Sequence[Any]) -> bool:
-    """Whether these leaves, or the call that they are given to, are inside a transform."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in [*leaves, jnp.zeros(())])
-
-
 def spread(leaves: list[Any], batched: Sequence[bool], count: int) -> list[Any]:
     """The leaves on a mesh of the local devices, unless the user has placed them or chosen a device."""
     chosen = jax.config.jax_default_device is not None or not jax.sharding.get_abstract_mesh().empty  # type: ignore[attr-defined]

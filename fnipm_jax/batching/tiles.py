@@ -19,8 +19,12 @@ from jax.interpreters import batching, mlir
 
 from fnipm_jax import lanes
 from fnipm_jax.batching import shards
-from fnipm_jax.batching.layout import Work, tile_width
+from fnipm_jax.batching.inline import as_one_kernel
+from fnipm_jax.batching.layout import Tile, Work, inline_tile, kernel_span, tile_width
 from fnipm_jax.lanes import Tree
+
+_Part = Callable[[Array | int], list[Array]]
+"""Solves the members from one index on."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +36,7 @@ class _Call:
 
 
 def call_tiled(function: Callable[..., Tree], work: Work, results: Tree, *arguments: Tree) -> Tree:
-    """`function(width, *arguments)` for one problem, where the function takes and returns tiles.
+    """`function(tile, *arguments)` for one problem, where the function takes and returns arrays with lanes.
 
     `results` has the shapes for one problem. The function must close over no traced value, and the call has no
     derivative.
@@ -58,7 +62,7 @@ def _add_axis(leaves: list[Array], axes: list[int | None], *, call: _Call, batch
 
 
 def _run(platform: str, *leaves: Array, call: _Call, batch: tuple[int, ...]) -> list[Array]:
-    return shards.over_devices(functools.partial(_over_tiles, platform, call), leaves, batch)
+    return shards.over_devices(functools.partial(_on_device, platform, call), leaves, batch)
 
 
 def _lower(platform: str, context: Any, *operands: Any, **parameters: Any) -> Any:
@@ -68,42 +72,72 @@ def _lower(platform: str, context: Any, *operands: Any, **parameters: Any) -> An
     return mlir.lower_fun(functools.partial(_run, platform))(context, *operands, **parameters)
 
 
-def _over_tiles(platform: str, call: _Call, leaves: Sequence[Array], batch: tuple[int, ...]) -> list[Array]:
+def _on_device(platform: str, call: _Call, leaves: Sequence[Array], batch: tuple[int, ...]) -> list[Array]:
     """Every leaf has the batch axes first, with length 1 where it is shared."""
     count = math.prod(batch)
-    results = [jnp.zeros((count, *result.shape), result.dtype) for result in call.results]
-    if count:
-        width = tile_width(call.work, count, platform)
-        solve = functools.partial(_solve_tile, call, width, leaves, batch)
+    if not count:
+        return [jnp.zeros((*batch, *result.shape), result.dtype) for result in call.results]
+    span, solve = _in_kernels(platform, call, leaves, batch) or _in_tiles(platform, call, leaves, batch)
+    return [result.reshape(*batch, *result.shape[1:]) for result in _collect(call, solve, span, count)]
 
-        def fill(tile: Array, results: list[Array]) -> list[Array]:
-            # The last tile overlaps its neighbour, so that no input is padded.
-            first = jnp.minimum(tile * width, count - width)
-            parts = solve(first)
-            return [
-                lax.dynamic_update_slice_in_dim(*pair, first, 0) for pair in zip(results, parts, strict=True)
-            ]
 
-        tiles = -(-count // width)
-        results = solve(0) if tiles == 1 else lax.fori_loop(0, tiles, fill, results)
-    return [result.reshape(*batch, *result.shape[1:]) for result in results]
+def _in_tiles(platform: str, call: _Call, leaves: Sequence[Array], batch: tuple[int, ...]) -> tuple[int, _Part]:
+    """The members in one tile, and its solver."""
+    tile = Tile(tile_width(call.work, math.prod(batch), platform))
+    return tile.width, functools.partial(_solve_tile, call, tile, leaves, batch)
+
+
+def _in_kernels(
+    platform: str, call: _Call, leaves: Sequence[Array], batch: tuple[int, ...]
+) -> tuple[int, _Part] | None:
+    """The members in a run of tiles that is one kernel, and its solver; None if there is no such kernel."""
+    count = math.prod(batch)
+    tile = inline_tile(call.work, count, platform)
+    if tile is None:
+        return None
+    span = kernel_span(tile, count)
+
+    def run(first: Array, *leaves: Array) -> list[Array]:
+        solve = functools.partial(_solve_tile, call, tile, leaves, batch)
+        return _collect(call, lambda offset: solve(first + offset), tile.width, span)
+
+    kernel = as_one_kernel(run, [jnp.zeros((), int), *leaves])
+    return None if kernel is None else (span, lambda first: kernel(jnp.asarray(first, int), *leaves))
+
+
+def _collect(call: _Call, solve: _Part, span: int, count: int) -> list[Array]:
+    """The results of `count` members, found `span` at a time."""
+    if span == count:
+        return solve(0)
+
+    def fill(index: Array, results: list[Array]) -> list[Array]:
+        # The last part overlaps its neighbour, so that no input is padded.
+        first = jnp.minimum(index * span, count - span)
+        return [
+            lax.dynamic_update_slice_in_dim(*pair, first, 0) for pair in zip(results, solve(first), strict=True)
+        ]
+
+    blank = [jnp.zeros((count, *result.shape), result.dtype) for result in call.results]
+    return lax.fori_loop(0, -(-count // span), fill, blank)
 
 
 def _solve_tile(
-    call: _Call, width: int, leaves: Sequence[Array], batch: tuple[int, ...], first: Array | int
+    call: _Call, tile: Tile, leaves: Sequence[Array], batch: tuple[int, ...], first: Array | int
 ) -> list[Array]:
+    width = tile.width
+
     def cut(leaf: Array) -> Array:
         own, member = leaf.shape[: len(batch)], leaf.shape[len(batch) :]
         if math.prod(own) == 1:
             return leaf.reshape(*member, 1)
         if own == batch:
-            tile = lax.dynamic_slice_in_dim(leaf.reshape(math.prod(own), *member), first, width)
+            part = lax.dynamic_slice_in_dim(leaf.reshape(math.prod(own), *member), first, width)
         else:
             index = jnp.unravel_index(first + jnp.arange(width), batch)
-            tile = leaf[tuple(i if length > 1 else 0 for i, length in zip(index, own, strict=True))]
-        return jnp.moveaxis(tile, 0, -1)
+            part = leaf[tuple(i if length > 1 else 0 for i, length in zip(index, own, strict=True))]
+        return jnp.moveaxis(part, 0, -1)
 
-    results = call.function(width, *call.arguments.unflatten(map(cut, leaves)))
+    results = call.function(tile, *call.arguments.unflatten(map(cut, leaves)))
     return [jnp.moveaxis(leaf, -1, 0) for leaf in lanes.widen(jax.tree.leaves(results), width)]
 
 

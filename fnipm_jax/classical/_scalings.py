@@ -10,7 +10,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
+from fnipm_jax import lanes, lapack
 from fnipm_jax.classical._feasible import Iteration
 from fnipm_jax.cones.base import Frame
 from fnipm_jax.cones.matrices import stacked
@@ -57,7 +57,7 @@ def _excess(frame: Frame, scaling: str) -> Callable[[Tree], Tree]:
     cone = SemidefiniteCones()
     metrics = {"hkm": frame.s, "dual_hkm": cone.partner(frame.x), "aho": frame.covector(cone.identity(frame.s))}
     root = jnp.sqrt(jnp.diagonal(stacked(frame.s), axis1=-2, axis2=-1))[..., None]
-    weights, vectors = jnp.linalg.eigh(jnp.nan_to_num(stacked(metrics[scaling]) / root / root.mT))
+    weights, vectors = lapack.eigh(stacked(metrics[scaling]) / root / root.mT)
     weights = jnp.maximum(weights, jnp.finfo(root.dtype).eps * weights[..., -1:])[..., None]
     basis, cobasis = root * vectors, vectors / root
     x = matmul(basis.mT, root**2 * basis)

@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
         task: dict[str, Any] = {"problem": "lp" if source.outline.polyhedral else "sdp", "count": source.count}
         task |= {"rows": sizes["m"], "cols": sizes["n"], "seed": source.seed, "dtype": source.dtype.name}
         task |= {"method": args.method, "tol": options["tol"]}
-        with runtime.start(args, all_cores=True) as place:
+        with runtime.start(args) as place:
             size = min(args.chunk, max(source.count, 1)) if args.chunk else None
             size = size or chunk_size(source, place.device.platform)
             _check_memory(source, size, place)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import PurePath
 
+from fnipm_jax.plots._figure import require_matplotlib
 from fnipm_jax.storage.atomic import check_writable
 
 
@@ -14,3 +15,9 @@ def check_destination(flag: str, path: str, suffixes: Sequence[str], source: str
     if PurePath(path).suffix.lower() not in suffixes:
         raise ValueError(f"{flag} must name a file that ends in {' or '.join(suffixes)}, not {path!r}")
     check_writable(path)
+
+
+def check_picture(path: str, source: str | None = None) -> None:
+    """Raise unless `--plot` can draw to `path`."""
+    check_destination("--plot", path, (".png", ".pdf", ".svg"), source)
+    require_matplotlib()

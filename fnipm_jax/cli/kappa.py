@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from fnipm_jax.cli import kappa_report, kappa_studies, runtime
-from fnipm_jax.cli.destinations import check_destination
+from fnipm_jax.cli.destinations import check_picture
 from fnipm_jax.kappa import Experiment, Instance
 from fnipm_jax.kappa.instances import require_integer
-from fnipm_jax.plots._figure import require_matplotlib, save_panels
+from fnipm_jax.plots._figure import save_panels
 from fnipm_jax.problems.random import DISTRIBUTIONS
 from fnipm_jax.storage.atomic import atomic_write, check_writable
 
@@ -137,8 +137,7 @@ def _check_combination(args: argparse.Namespace, experiment: Experiment) -> None
 
 def _check_destinations(args: argparse.Namespace) -> None:
     if args.plot is not None:
-        require_matplotlib()
-        check_destination("--plot", args.plot, (".png", ".svg", ".pdf"), None)
+        check_picture(args.plot)
     if args.save is not None:
         Path(args.save).mkdir(parents=True, exist_ok=True)
         check_writable(Path(args.save, "instance.npz"))
@@ -147,4 +146,5 @@ def _check_destinations(args: argparse.Namespace) -> None:
 def _save(path: Path, found: Instance) -> None:
     lp, optimum, zeta = found
     with atomic_write(path) as file:
-        np.savez(file, A=lp.A, b=lp.b, c=lp.c, x=optimum.x, y=optimum.y, s=optimum.s, zeta=zeta)
+        arrays = {"A": lp.A, "b": lp.b, "c": lp.c, "x": optimum.x, "y": optimum.y, "s": optimum.s, "zeta": zeta}
+        np.savez(file, format="fnipm-instance", format_version=1, **arrays)

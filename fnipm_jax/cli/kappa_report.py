@@ -1,10 +1,15 @@
 """The reports of `fnipm kappa` as text."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
+from fnipm_jax.cli.tables import table
+
 Report = dict[str, Any]
+
+_table = functools.partial(table, style=".4f")
 
 
 def as_text(report: Report) -> str:
@@ -108,21 +113,9 @@ def _searches(report: Report) -> str:
         + [None if entry["nu"] is None else f"{entry['nu']:.2e}"]
         for entry in report["searches"]
     ]
-    table = _table(title, ["index", "start: kappa-bar", "peak", "end: kappa-bar", "peak", "at nu"], rows)
-    return f"{table}\n\n{report['violated']} of {settings['count']} searches ended with kappa-bar > 1."
+    ends = _table(title, ["index", "start: kappa-bar", "peak", "end: kappa-bar", "peak", "at nu"], rows)
+    return f"{ends}\n\n{report['violated']} of {settings['count']} searches ended with kappa-bar > 1."
 
 
 def _label(entry: Report) -> str:
     return f"{entry['m']}x{entry['n']}"
-
-
-def _table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    cells = [[_cell(value) for value in row] for row in [header, *rows]]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join([title, *("  ".join(["", *map(str.rjust, row, widths)]) for row in cells)])
-
-
-def _cell(value: object) -> str:
-    if value is None:
-        return "-"
-    return f"{value:.4f}" if isinstance(value, float) else str(value)

@@ -1,16 +1,21 @@
 """Check the kernels of Table 4.1 and recompute the thesis's figures."""
 
 import argparse
+import functools
 import json
 import math
 import sys
 from collections.abc import Sequence
 from typing import Any
 
+from fnipm_jax.cli.destinations import check_picture
+from fnipm_jax.cli.tables import table
 from fnipm_jax.kernels import Kernel, check_kernel, complexity_number, concordance_bounds, iteration_bound
 from fnipm_jax.kernels.published import Comparison, published_figures, table_4_1
-from fnipm_jax.plots._figure import require_matplotlib, save_panels
+from fnipm_jax.plots._figure import save_panels
 from fnipm_jax.plots.kernels import plot_kappa_bound, plot_kernel_inverses, plot_power_complexity
+
+_table = functools.partial(table, style=".8g")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Print the report. Return 0 if every check passes and every value agrees with the thesis, else 1."""
     if args.plot is not None:
-        require_matplotlib()
+        check_picture(args.plot)
     kernels = [_describe(kernel, row, args.n, args.tol) for kernel, row in table_4_1(args.at, args.q)]
     figures = [figure._asdict() for figure in published_figures()]
     comparisons = figures + [entry for kernel in kernels for entry in kernel["table"]]
@@ -64,13 +69,13 @@ def _format(report: dict[str, Any]) -> str:
         for k in kernels
     ]
     sections = [
-        _section(
+        _table(
             "Closed forms against autodiff (largest relative error), and conditions (4.25)-(4.27)",
             ["kernel", "psi'", "psi''", "psi'''", "check"],
             checks,
         ),
         *(_compare(f"Table 4.1, {k['name']}, at v = ({report['t']:g})", k["table"]) for k in kernels),
-        _section(
+        _table(
             f"Bounds (4.47) and (4.48) for n = {n}, tol = {report['tol']:g}",
             ["kernel", "kappa", "nu", "complexity/sqrt(2n)", "iterations"],
             bounds,
@@ -82,13 +87,4 @@ def _format(report: dict[str, Any]) -> str:
 
 def _compare(title: str, entries: Sequence[dict[str, Any]]) -> str:
     rows = [[e["quantity"], e["computed"], e["thesis"], "yes" if e["agree"] else "NO"] for e in entries]
-    return _section(title, ["quantity", "computed", "thesis", "agree"], rows)
-
-
-def _section(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    cells = [
-        [f"{cell:.8g}" if isinstance(cell, float) else str(cell) for cell in row] for row in [header, *rows]
-    ]
-    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
-    lines = ["  ".join(["", row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in cells]
-    return "\n".join([title, *lines])
+    return _table(title, ["quantity", "computed", "thesis", "agree"], rows)

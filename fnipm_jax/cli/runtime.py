@@ -66,15 +66,11 @@ def add_arguments(parser: argparse.ArgumentParser, *, distributed: bool = True) 
 
 
 @contextlib.contextmanager
-def start(args: argparse.Namespace, *, all_cores: bool = False) -> Iterator[Runtime]:
+def start(args: argparse.Namespace) -> Iterator[Runtime]:
     """Join the other processes if there are any, select the device and turn on the compilation cache.
 
-    No address is contacted unless `--coordinator` gives one. With `all_cores`, a lone process gets one CPU
-    device for each core, unless the user chose a device or their number. The other settings last
-    until the block ends.
+    No address is contacted unless `--coordinator` gives one. The settings last until the block ends.
     """
-    if all_cores and args.device is None and args.coordinator is None:
-        _split_cpu()
     with _process_group(args.coordinator, args.process_count, args.process_id), _cache(not args.no_cache):
         device = _find_device(args.device)
         with configured(jax_default_device=None if args.device is None else device):
@@ -120,15 +116,6 @@ def interruptible() -> Iterator[None]:
 def describe(device: Any) -> str:
     """A device's platform, and its model if that says more."""
     return device.platform + ("" if device.device_kind == device.platform else f" ({device.device_kind})")
-
-
-def _split_cpu() -> None:
-    """One XLA device barely uses a second core on small problems."""
-    chosen = jax.config.jax_num_cpu_devices >= 0  # type: ignore[attr-defined]
-    if not chosen and "xla_force_host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        with contextlib.suppress(RuntimeError):  # raised once JAX has created its devices
-            jax.config.update("jax_num_cpu_devices", cores or 1)
 
 
 def _find_device(name: str | None) -> Any:

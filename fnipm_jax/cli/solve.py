@@ -3,10 +3,8 @@
 import argparse
 import json
 import sys
-import tempfile
 import time
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,17 +12,14 @@ import numpy as np
 
 from fnipm_jax.api import solve
 from fnipm_jax.cli import memory, model_file, runtime, solver_options
-from fnipm_jax.cli.destinations import check_destination
+from fnipm_jax.cli.destinations import check_destination, check_picture
 from fnipm_jax.cli.iteration_log import iteration_log
-from fnipm_jax.plots._figure import require_matplotlib, save_panels
+from fnipm_jax.plots._figure import save_panels
 from fnipm_jax.plots.convergence import plot_convergence
 from fnipm_jax.problems.base import Problem, entries
-from fnipm_jax.solution import Solution
 from fnipm_jax.status import Status
-from fnipm_jax.storage.atomic import atomic_write
 from fnipm_jax.storage.results import SUFFIXES, summarize, write_result
 
-_PICTURES = (".png", ".pdf", ".svg")
 _MESSAGES = {
     Status.MAX_ITER: "Stopped at the iteration limit with the best iterate so far; raise --max-iter.",
     Status.PRIMAL_INFEASIBLE: "No point meets the constraints; --out saves the certificate.",
@@ -52,8 +47,7 @@ def run(args: argparse.Namespace) -> int:
     if args.out is not None:
         check_destination("--out", args.out, SUFFIXES, args.file)
     if args.plot is not None:
-        check_destination("--plot", args.plot, _PICTURES, args.file)
-        require_matplotlib()
+        check_picture(args.plot, args.file)
     trace = args.verbose or args.plot is not None
     with runtime.start(args) as place:
         capacity = memory.capacity(place.device)
@@ -68,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
     if args.out is not None:
         write_result(args.out, problem, solution)
     if args.plot is not None:
-        _save_plot(args.plot, solution)
+        save_panels(args.plot, [partial(plot_convergence, solution)])
     if args.verbose:
         print(*iteration_log(solution), sep="\n", file=sys.stderr)
     status, sizes = Status(int(solution.status)), problem.sizes()
@@ -85,13 +79,6 @@ def _needs(problem: Problem, trace_rows: int | None) -> dict[str, int]:
     if trace_rows:
         needs[f"a trace of --max-iter {trace_rows} rows"] = 2 * 8 * trace_rows * (m + 2 * n + 10)
     return needs
-
-
-def _save_plot(path: str, solution: Solution) -> None:
-    with tempfile.TemporaryDirectory() as scratch, atomic_write(path) as file:
-        draft = Path(scratch, "plot" + Path(path).suffix)
-        save_panels(draft, [partial(plot_convergence, solution)])
-        file.write(draft.read_bytes())
 
 
 def _format(report: dict[str, Any]) -> str:

@@ -11,7 +11,6 @@ from jax import Array, lax
 from fnipm_jax import lanes
 from fnipm_jax.driver.loop import Verdict
 from fnipm_jax.driver.measures import Yardstick
-from fnipm_jax.newton.cholesky import Cholesky
 from fnipm_jax.newton.factor import least_shift
 from fnipm_jax.newton.system import Care, NormalEquations
 from fnipm_jax.status import Status
@@ -26,9 +25,7 @@ def check_equations(yardstick: Yardstick, verdict: Verdict) -> Verdict:
         start = model.start(1.0)
         shift = least_shift(model.b.dtype) ** 0.75 * start.tau
         frame = model.cone.frame(start.x, start.s, 1.0)
-        system = NormalEquations(
-            model.A, frame, shift, Care(shift, retry=False), Cholesky
-        )  # the quickest to compile
+        system = NormalEquations(model.A, frame, shift, Care(shift, retry=False, rare=True))
 
         def project(_: Array, y: Array) -> Array:
             return y - system.invert(system.multiply(y))

@@ -49,14 +49,11 @@ def to_centre(yardstick: Yardstick, optimum: Verdict, mu: Array) -> Verdict:
         # From δ ≤ √tol, quadratic convergence has brought this step to the tolerance.
         centred = (jnp.maximum(last.errors.gap, errors.gap) <= jnp.sqrt(tol)) | (errors.gap <= tol)
         sound = jnp.isfinite(errors.worst())
-        status = jnp.select(
-            [
-                centred & (jnp.maximum(errors.primal, errors.dual) <= tol),
-                ~sound | (carry.steps >= STEP_LIMIT),
-            ],
-            [Status.OPTIMAL, Status.INACCURATE],
-            RUNNING,
-        ).astype(jnp.int32)
+        status = lanes.first_that_holds(
+            (centred & (jnp.maximum(errors.primal, errors.dual) <= tol), Status.OPTIMAL),
+            (~sound | (carry.steps >= STEP_LIMIT), Status.INACCURATE),
+            otherwise=jnp.int32(RUNNING),
+        )
         point, errors = lanes.select(sound, (point, errors), (last.point, last.errors))
         verdict = Verdict(point, errors, status, last.iterations + system.factorizations, last.outer)
         return _Carry(verdict, residuals, carry.steps + 1)

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from fnipm_jax import lanes
-from fnipm_jax.batching.layout import Work
+from fnipm_jax.batching.layout import Tile, Work
 from fnipm_jax.batching.tiles import call_tiled
 from fnipm_jax.kappa.centres import Centre, Path
 from fnipm_jax.kappa.peak import Bracket, Peak
 from fnipm_jax.kappa.safe_step import largest_safe_theta
 from fnipm_jax.methods.base import require
-from fnipm_jax.precision import cast, default_tol, with_precision
+from fnipm_jax.precision import cast, default_tol, is_traced, with_precision
 from fnipm_jax.problems.base import as_array, entries
 from fnipm_jax.problems.linear import LP
 
@@ -80,8 +80,7 @@ def kappa_curve(lp: LP, zeta: Any, nu: Any = None) -> KappaCurve:
         grid = GRID[default_tol(dtype) <= GRID] if nu is None else nu
         return _curve(*cast((lp, zeta, grid), dtype))
 
-    traced = any(isinstance(option, jax.core.Tracer) for option in (zeta, nu))
-    return with_precision(lp, compute, lp.was_float64, traced)
+    return with_precision(lp, compute, lp.was_float64, is_traced((zeta, nu)))
 
 
 def _check(lp: Any, zeta: Any, nu: Any) -> None:
@@ -114,10 +113,10 @@ class _Walk(NamedTuple):
     bracket: Bracket
 
 
-def _follow(width: int, lp: LP, zeta: Array, grid: Array) -> KappaCurve:
+def _follow(tile: Tile, lp: LP, zeta: Array, grid: Array) -> KappaCurve:
     """Visit ν = 1, the grid, and then the guesses at the peak, all with one compiled step."""
     model = lp.model()
-    b, c, zeta, grid = lanes.widen((model.b, model.c, zeta, grid), width)
+    b, c, zeta, grid = lanes.widen((model.b, model.c, zeta, grid), tile.width)
     path = Path(model._replace(b=b, c=c), zeta)
     count = len(grid)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fnipm_jax.precision import with_precision
+from fnipm_jax.precision import is_traced, with_precision
 from fnipm_jax.problems.linear import LP
 from fnipm_jax.problems.random import Optimum, random_lp
 
@@ -48,8 +48,7 @@ def instance(seed: Any, index: Any, m: int, n: int, distribution: str = "normal"
                 key = jax.random.fold_in(key, jnp.asarray(word, jnp.uint32))
             return planted(*random_lp(key, m, n, distribution=distribution, dtype=dtype))
 
-    traced = any(isinstance(given, jax.core.Tracer) for given in (seed, index))
-    return with_precision(np.zeros(()), compute, traced=traced)
+    return with_precision(np.zeros(()), compute, traced=is_traced((seed, index)))
 
 
 def planted(lp: LP, optimum: Optimum) -> Instance:

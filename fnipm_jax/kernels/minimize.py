@@ -1,8 +1,6 @@
 """Fig. 4.1: full Newton steps along the central path of a self-concordant barrier."""
 
-import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from numbers import Integral
 from typing import NamedTuple
@@ -15,6 +13,8 @@ from jax.core import Tracer
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
+from fnipm_jax.precision import cast, is_traced, with_precision
+from fnipm_jax.problems.base import as_array
 from fnipm_jax.status import Status
 
 Barrier = Callable[[Array], Array]
@@ -95,11 +95,13 @@ def minimize_with_barrier(
     """
     if max_iter is not None and (not isinstance(max_iter, Integral) or not 0 <= max_iter < 2**31):
         raise ValueError(f"max_iter must be an integer from 0 to 2**31 - 1, or None, got {max_iter!r}")
-    with _precision_for(c, x0, kappa, nu, mu0, tol):
-        c, x0 = _vectors(c, barrier, x0)
-        if tol is None:
-            tol = 1e-6 if c.dtype == jnp.float64 else 1e-3
-        scalars = {"kappa": kappa, "nu": nu, "mu0": mu0, "tol": tol}
+    vectors = as_array("c", c), as_array("x0", x0)
+
+    def compute(dtype: np.dtype) -> BarrierSolution:
+        c, x0 = cast(vectors, dtype)
+        _check_shapes(c, barrier, x0)
+        usual = 1e-6 if dtype == np.float64 else 1e-3
+        scalars = {"kappa": kappa, "nu": nu, "mu0": mu0, "tol": usual if tol is None else tol}
         for name, value in scalars.items():
             if np.shape(value) != ():
                 raise ValueError(f"{name} must be a scalar, got shape {np.shape(value)}")
@@ -108,9 +110,10 @@ def minimize_with_barrier(
             limit = constants.step_limit() if max_iter is None else jnp.asarray(max_iter, jnp.int32)
         if trace and isinstance(limit, Tracer):
             raise ValueError("trace=True needs max_iter when kappa, nu, mu0 or tol is traced")
-        return jax.jit(partial(_follow_path, barrier, int(limit) + 1 if trace else None))(
-            c, x0, constants, limit
-        )
+        follow = partial(_follow_path, barrier, int(limit) + 1 if trace else None)
+        return jax.jit(follow)(c, x0, constants, limit)
+
+    return with_precision(vectors, compute, traced=is_traced((kappa, nu, mu0, tol)))
 
 
 class _Constants(NamedTuple):
@@ -223,32 +226,11 @@ def _follow_path(
     )
 
 
-def _vectors(c: ArrayLike, barrier: Barrier, x0: ArrayLike) -> tuple[Array, Array]:
-    """Check shapes, and return c and x0 in their common floating dtype."""
-    c, x0 = jnp.asarray(c), jnp.asarray(x0)
+def _check_shapes(c: Array, barrier: Barrier, x0: Array) -> None:
     if c.ndim != 1 or c.size == 0:
         raise ValueError(f"c must have shape (n,) with n >= 1, got {c.shape}; use jax.vmap for a batch")
     if x0.shape != c.shape:
         raise ValueError(f"x0 must have the shape of c, {c.shape}, got {x0.shape}")
-    dtype = jnp.promote_types(jnp.result_type(c, x0, float), jnp.float32)
-    if not jnp.issubdtype(dtype, jnp.floating):
-        raise ValueError(f"c and x0 must be real, got {dtype}")
-    value = jax.eval_shape(lambda x: barrier(x), x0.astype(dtype))
+    value = jax.eval_shape(lambda x: barrier(x), x0)
     if getattr(value, "shape", None) != ():
         raise ValueError(f"barrier must return a scalar, got {value}")
-    return c.astype(dtype), x0.astype(dtype)
-
-
-def _precision_for(c: ArrayLike, x0: ArrayLike, *others: ArrayLike | None) -> AbstractContextManager:
-    """Return the scope that keeps float64 NumPy data whole, or warn if a transform rules it out."""
-    has_float64 = any(getattr(array, "dtype", None) == np.float64 for array in (c, x0))
-    if not has_float64 or jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
-        return nullcontext()
-    # Under jit even an operation on constants yields a tracer.
-    if not any(isinstance(value, Tracer) for value in (c, x0, *others, jnp.negative(0))):
-        return jax.enable_x64(True)
-    warnings.warn(
-        'float64 data is cut to float32 under a transform; call jax.config.update("jax_enable_x64", True)',
-        stacklevel=3,
-    )
-    return nullcontext()

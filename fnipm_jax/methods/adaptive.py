@@ -8,13 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fnipm_jax import lanes
-from fnipm_jax.cones.orthant import Orthant, deviation
+from fnipm_jax.cones.orthant import deviation
 from fnipm_jax.lanes import Tree
 from fnipm_jax.methods import series
 from fnipm_jax.methods.base import Method, Notes, State, value
-from fnipm_jax.newton.dense import Dense
 from fnipm_jax.newton.factor import GREATEST_SHIFT, SMALL, least_shift
-from fnipm_jax.newton.interleaved import Interleaved
 from fnipm_jax.newton.model import Guess, Model, Point, Residuals
 from fnipm_jax.newton.system import Care, HomogeneousSystem
 from fnipm_jax.status import RUNNING, Status
@@ -94,13 +92,12 @@ class Adaptive(Method):
         # An LP often recovers from one miss, and its dependent rows would make a sharpened factor erratic.
         missed = (miss > 1.5) & (memory.slips > 0) if model.cone.polyhedral else miss > 1.01
         sharpen = running & (memory.sharpen | missed)
-        lean = _is_lean(model)
-        refines = not lean or mu.dtype != jnp.float64
+        refines = not model.lean or mu.dtype != jnp.float64
         care = Care(
             memory.shift,
             retry=False,
-            sharpen=sharpen if refines or len(model.b) <= SMALL else None,
-            many=lean,
+            sharpen=sharpen if refines or model.A.inline or len(model.b) <= SMALL else None,
+            many=model.lean,
             wanted=running,
         )
         system = HomogeneousSystem(model, point, residuals, mu, REFINEMENTS * refines, care)
@@ -110,8 +107,9 @@ class Adaptive(Method):
         # By Lemmas 1.3.2 and 1.3.5, a Newton step of this θ leads from δ ≤ 1/√2 to δ ≤ 1/2.
         newton = memory.short | (memory.polish > 0)
         eta = jnp.where(memory.polish > 0, 0, jnp.where(newton, 2 / (rank + 2), 1))
-        terms = _curve(system, mu, eta, newton, self.order or _order(model), unroll=lean)
-        length, delta = _search(system, terms, mu, eta, newton)
+        order, trials = _effort(model)
+        terms = _curve(system, mu, eta, newton, self.order or order, unroll=model.lean)
+        length, delta = _search(system, terms, mu, eta, newton, trials)
         theta = eta * length
 
         moved = lanes.select(length > 0, system.advance(series.evaluate(terms, length), theta), point)
@@ -138,7 +136,7 @@ class Adaptive(Method):
 
     def elsewhere(self, model: Model, state: State, where: Array) -> State:
         # The centre for a ζ three times as large. Without refinement, only a sharper factor can do better.
-        if _is_lean(model):
+        if model.lean:
             state = state._replace(memory=state.memory._replace(sharpen=where))
         factor, (x, y, s, tau, kappa) = jnp.where(where, 3, jnp.ones_like(state.point.tau)), state.point
         return state._replace(point=Point(*lanes.scale(factor, (x, y, s)), tau, factor**2 * kappa))
@@ -156,17 +154,14 @@ class Adaptive(Method):
         return state._replace(memory=memory._replace(polish=jnp.where(again, memory.polish + 1, 0))), again
 
 
-def _is_lean(model: Model) -> bool:
-    """Whether this is a small dense LP in standard form, where speed counts and refinement is not needed."""
-    return type(model.cone) is Orthant and isinstance(model.A, Dense | Interleaved) and len(model.b) <= 128
-
-
-def _order(model: Model) -> int:
-    """More solves pay as the factorization, which grows with m³, comes to outweigh them."""
+def _effort(model: Model) -> tuple[int, int]:
+    """The order of the curve and the trials of its search. More pay as the factorization, at m³, grows."""
+    if not model.cone.polyhedral:
+        return 4, 6
+    if not (model.lean or model.A.inline):
+        return 8, 7
     m = len(model.b)
-    if _is_lean(model):
-        return 4 if m <= 32 else 6
-    return 8 if model.cone.polyhedral else 4
+    return (3, 5) if m <= 8 else (5, 6) if m <= 24 else (6, 7)
 
 
 def _warm(model: Model, guess: Guess, cold: Point) -> Point:
@@ -207,7 +202,7 @@ def _curve(
 
 
 def _search(
-    system: HomogeneousSystem, terms: list[Point], mu: Array, eta: Array, newton: Array
+    system: HomogeneousSystem, terms: list[Point], mu: Array, eta: Array, newton: Array, trials: int
 ) -> tuple[Array, Array]:
     """The longest step found that ends with δ ≤ 1/√2, and its δ; 0 if there is none.
 
@@ -215,7 +210,6 @@ def _search(
     is halved only where rounding has spoilt it.
     """
     cone = system.model.cone
-    trials = 5 if _is_lean(system.model) and len(system.point.y) <= 32 else 7 if cone.polyhedral else 6
     greatest_odds = float(jnp.finfo(mu.dtype).eps) ** -0.28
 
     def trial(carry: tuple[Array, Array, Array], stride: Array) -> tuple:

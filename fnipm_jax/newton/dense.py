@@ -13,7 +13,9 @@ from fnipm_jax.cones.matrices import stacked
 from fnipm_jax.cones.orthant import DiagonalFrame
 from fnipm_jax.cones.semidefinite import SemidefiniteFrame
 from fnipm_jax.lanes import einsum, matmul
+from fnipm_jax.newton.interleaved import Interleaved
 from fnipm_jax.newton.operators import InFrame, Operator
+from fnipm_jax.newton.rowwise import Rowwise
 
 PANEL = 32
 """A large normal matrix is formed in up to four panels of a multiple of this many rows."""
@@ -60,6 +62,9 @@ class Dense(Operator):
     @property
     def shared(self) -> bool:
         return len(self.stack) == 1
+
+    def inlined(self, width: int) -> Operator:
+        return Rowwise(self.stack[0]) if width == 1 else Interleaved(jnp.moveaxis(self.stack, 0, -1))
 
     def _flat(self, v: Array) -> Array:
         return v.reshape(self.stack.shape[2], v.shape[-1])

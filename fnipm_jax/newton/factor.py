@@ -7,7 +7,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fnipm_jax import lanes
+from fnipm_jax.elimination import product
 
 SMALL = 32
 """The largest order at which elimination across the lanes beats LAPACK."""
@@ -49,14 +49,18 @@ class Factor(abc.ABC):
     def times(self, second: "Factor", wanted: Array) -> Self:
         """The factor L L₂ in the lanes that want it, if it is finite."""
 
+    def congruence(self, multiply: Callable[[Array], Array]) -> Array:
+        """L⁻¹ M L⁻ᵀ, (m, m, L), for the M that `multiply` applies."""
+        inverse = self.inverse()
+        return product(inverse, lax.map(multiply, inverse).swapaxes(0, 1))
+
     def sharpened(self, multiply: Callable[[Array], Array], wanted: Array, kind: type["Factor"]) -> Self:
         """A factor that is good for condition numbers up to about eps^-1.5, in the lanes that want it.
 
         Forming M rounds away its eigenvalues below eps. `multiply`, which applies A D Aᵀ factor by factor, does
         not. So L⁻¹ M L⁻ᵀ, built with m such products, holds them, and its factor, of `kind`, corrects L.
         """
-        inverse = self.inverse()
-        inner = lanes.einsum("ikl,jkl->ijl", inverse, lax.map(multiply, inverse))
+        inner = self.congruence(multiply)
         floor = jnp.full_like(self.shift, least_shift(inner.dtype) ** 0.75)
         return self.times(kind.of((inner + inner.swapaxes(0, 1)) / 2, floor, floor), wanted)
 

@@ -8,10 +8,13 @@ from jax import Array
 from fnipm_jax import lanes
 from fnipm_jax.cones.base import Frame
 from fnipm_jax.cones.orthant import DiagonalFrame
+from fnipm_jax.elimination import BLOCK
 from fnipm_jax.newton.operators import Operator
 
-TINY = 128
-"""The most entries for which this layout beats one matrix a lane."""
+
+def is_tiny(m: int, n: int) -> bool:
+    """Whether this layout beats one matrix a lane."""
+    return 0 < m <= BLOCK and 0 < n <= 16
 
 
 @jax.tree_util.register_dataclass
@@ -24,6 +27,10 @@ class Interleaved(Operator):
     @property
     def shared(self) -> bool:
         return self.matrix.shape[-1] == 1
+
+    @property
+    def inline(self) -> bool:
+        return True
 
     def apply(self, v: Array) -> Array:
         return lanes.contract(self.matrix, v, 1)

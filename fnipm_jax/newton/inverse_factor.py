@@ -24,7 +24,7 @@ def _stored(rows: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class InverseFactor(Factor):
-    """Raises each pivot that rounding has left too small, so that one attempt always suffices."""
+    """Its pivots are safe, so one attempt always suffices."""
 
     stored: Array
     """L⁻¹ as a solve reads it: (m, m, L) if it is one block, else (L, m, m)."""

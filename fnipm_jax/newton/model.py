@@ -13,7 +13,9 @@ from jax import Array
 
 from fnipm_jax import lanes
 from fnipm_jax.cones.base import Cone, Local
+from fnipm_jax.cones.orthant import Orthant
 from fnipm_jax.lanes import Tree
+from fnipm_jax.newton.dense import Dense
 from fnipm_jax.newton.operators import Operator
 
 
@@ -61,6 +63,12 @@ class Model(NamedTuple):
     b: Array
     c: Tree
     cone: Cone
+
+    @property
+    def lean(self) -> bool:
+        """Whether this is a small dense LP in standard form, where speed counts for more than refinement."""
+        dense = self.A.inline or isinstance(self.A, Dense)
+        return type(self.cone) is Orthant and dense and len(self.b) <= 128
 
     def widened(self, count: int) -> "Model":
         """This model with all but A repeated over `count` lanes."""

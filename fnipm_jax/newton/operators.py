@@ -23,6 +23,15 @@ class Operator(abc.ABC):
     def shared(self) -> bool:
         """Whether one matrix serves all lanes."""
 
+    @property
+    def inline(self) -> bool:
+        """Whether its products call no library. Then its factors call none either."""
+        return False
+
+    def inlined(self, width: int) -> "Operator":
+        """This matrix for a tile of some width, in a form that calls no library if it has one."""
+        return self
+
     @abc.abstractmethod
     def apply(self, v: Tree) -> Array:
         """A v."""
@@ -35,7 +44,7 @@ class Operator(abc.ABC):
     def gram(self, frame: Frame) -> Array:
         """The normal (Schur) matrix A D Aᵀ of a frame, (m, m, L).
 
-        From 64 rows on, only its upper triangle need be filled.
+        It may be filled only where its factor reads: above the diagonal from 64 rows on, below it if `inline`.
         """
 
     @abc.abstractmethod
@@ -103,6 +112,13 @@ class WithSlacks(Operator):
     def shared(self) -> bool:
         return self.matrix.shared
 
+    @property
+    def inline(self) -> bool:
+        return self.matrix.inline
+
+    def inlined(self, width: int) -> Operator:
+        return WithSlacks(self.matrix.inlined(width), self.slopes)
+
     def _split(self, v: Array) -> tuple[Array, Array]:
         count = v.shape[0] - self.slopes.shape[0]
         return v[:count], v[count:]
@@ -141,6 +157,10 @@ class Masked(Operator):
     @property
     def shared(self) -> bool:
         return self.matrix.shared and self.removed.shape[-1] == 1
+
+    @property
+    def inline(self) -> bool:
+        return self.matrix.inline
 
     def apply(self, v: Array) -> Array:
         return self.matrix.apply(jnp.where(self.removed, 0, v))

@@ -8,6 +8,7 @@ from jax import Array, lax
 from fnipm_jax import lanes
 from fnipm_jax.cones.base import Frame, Local
 from fnipm_jax.lanes import Tree
+from fnipm_jax.newton.bordered import Bordered
 from fnipm_jax.newton.cholesky import Cholesky
 from fnipm_jax.newton.factor import SMALL, Factor, least_shift
 from fnipm_jax.newton.inverse_factor import InverseFactor
@@ -29,23 +30,29 @@ class Care(NamedTuple):
     """Whether the solves cost about as much as the factorization, so that it pays to prepare them."""
     wanted: Array | bool = True
     """The lanes whose directions are worth refining."""
+    rare: bool = False
+    """Whether the system is so seldom needed that its time to compile counts for more than its speed."""
+
+
+def _factor_kind(A: Operator, m: int, count: int, rare: bool) -> type[Factor]:
+    if A.inline:
+        return Bordered if count == 1 else InverseFactor
+    return InverseFactor if 0 < m <= SMALL and count >= lanes.WIDE and not rare else Cholesky
 
 
 class NormalEquations:
     """H dv - Aᵀdy = f,  A dv = g  in a frame, through a factor of A D Aᵀ."""
 
-    def __init__(
-        self, A: Operator, frame: Frame, floor: Array, care: Care, kind: type[Factor] | None = None
-    ) -> None:
+    def __init__(self, A: Operator, frame: Frame, floor: Array, care: Care) -> None:
         self.frame, self.A = frame, A.in_frame(frame)
         m, _, count = self.A.gram.shape
-        kind = kind or (InverseFactor if 0 < m <= SMALL and count >= lanes.WIDE else Cholesky)
-        shift, retry, sharpen, many, _ = care
+        shift, retry, sharpen, many, _, rare = care
+        kind, rare_kind = (_factor_kind(A, m, count, rarely) for rarely in (rare, True))
         shift = jnp.full_like(floor, least_shift(floor.dtype)) if shift is None else shift
         self.factor = factor = kind.of(self.A.gram, shift, floor, retry)
         if sharpen is not None:
             self.factor = lax.cond(
-                sharpen.any(), lambda: factor.sharpened(self.multiply, sharpen, Cholesky), lambda: factor
+                sharpen.any(), lambda: factor.sharpened(self.multiply, sharpen, rare_kind), lambda: factor
             )
         self.invert = self.factor.solver(many)
 

@@ -8,6 +8,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from fnipm_jax.storage.atomic import atomic_write
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -35,9 +37,9 @@ def figure_and_axes(ax: Axes | None = None) -> tuple[Figure, Axes]:
 
 
 def save_panels(path: str | PathLike[str], panels: Sequence[Callable[..., object]]) -> None:
-    """Call each panel with its own `ax`, in a row, and write exactly `path`. No window is opened.
+    """Call each panel with its own `ax`, in a row, and write exactly `path`, whole or not at all.
 
-    The suffix chooses the format, which is PNG if there is none.
+    No window is opened. The suffix chooses the format, which is PNG if there is none.
     """
     require_matplotlib()
     from matplotlib.figure import Figure
@@ -45,7 +47,8 @@ def save_panels(path: str | PathLike[str], panels: Sequence[Callable[..., object
     figure = Figure(figsize=(_PANEL_WIDTH * len(panels), _PANEL_HEIGHT), layout="constrained")
     for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
         draw(ax=ax)
-    figure.savefig(path, format=Path(path).suffix[1:].lower() or "png", dpi=150)
+    with atomic_write(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower() or "png", dpi=150)
 
 
 def literal(text: str) -> str:

@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from fnipm_jax import lanes
+from fnipm_jax.batching.layout import Tile
 from fnipm_jax.driver.run import Outcome
 from fnipm_jax.lanes import Tree
 from fnipm_jax.newton.dense import Dense
-from fnipm_jax.newton.interleaved import TINY, Interleaved
+from fnipm_jax.newton.interleaved import Interleaved, is_tiny
 from fnipm_jax.newton.model import Guess, Model
 from fnipm_jax.newton.operators import Operator
 from fnipm_jax.newton.sparse import Sparse
@@ -85,6 +86,10 @@ class Problem(abc.ABC):
         """A bound on the rank of the cone, the n of the iteration bounds."""
         return self.sizes()["n"]
 
+    def dense_shape(self) -> tuple[int, int] | None:
+        """The (m, n) of A if the model has one dense matrix on a polyhedral cone."""
+        return None
+
     def solution_shapes(self) -> tuple[tuple[int, ...], ...]:
         """The shapes of x, y and s."""
         sizes = self.sizes()
@@ -93,6 +98,11 @@ class Problem(abc.ABC):
     @abc.abstractmethod
     def model(self) -> Model:
         """The solver's form. It is linear in the data."""
+
+    def model_for(self, tile: Tile) -> Model:
+        """The model, with A stored as the tile needs it."""
+        model = self.model()
+        return model._replace(A=model.A.inlined(tile.width)) if tile.inline else model
 
     def is_valid(self, model: Model) -> Array:
         """Whether the data can be solved for, (L,). Only a bound may be infinite."""
@@ -147,12 +157,19 @@ def as_array(name: str, data: Any, sparse: bool = False) -> Any:
     return data
 
 
+def shape_if_dense(*matrices: Any) -> tuple[int, int] | None:
+    """The shape of some matrices, one above the other; None if one is sparse."""
+    if any(isinstance(matrix, SparseMatrix) for matrix in matrices):
+        return None
+    return sum(len(matrix) for matrix in matrices), matrices[0].shape[1]
+
+
 def as_operator(matrix: Array | SparseMatrix) -> Operator:
     """A tile's matrix, whose variables are vectors."""
     if isinstance(matrix, SparseMatrix):
         return Sparse(matrix.values, matrix.pattern, matrix.pattern.shape[1:])
     m, n, count = matrix.shape
-    return Interleaved(matrix) if 0 < m * n <= TINY and n <= 16 and count >= lanes.WIDE else Dense.of(matrix)
+    return Interleaved(matrix) if is_tiny(m, n) and count >= lanes.WIDE else Dense.of(matrix)
 
 
 class _Origin:

@@ -14,7 +14,7 @@ from fnipm_jax.driver.run import Outcome
 from fnipm_jax.lanes import Tree
 from fnipm_jax.newton.model import Guess, Model
 from fnipm_jax.newton.operators import Operator, WithSlacks
-from fnipm_jax.problems.base import Problem, as_operator, problem
+from fnipm_jax.problems.base import Problem, as_operator, problem, shape_if_dense
 from fnipm_jax.solution import Solution
 
 
@@ -33,6 +33,9 @@ class LP(Problem):
     c: Any
 
     axes = {"A": "mn", "b": "m", "c": "n"}
+
+    def dense_shape(self) -> tuple[int, int] | None:
+        return shape_if_dense(self.A)
 
     def model(self) -> Model:
         return Model(as_operator(self.A), self.b, self.c, Orthant())
@@ -84,6 +87,9 @@ class GeneralLP(Problem):
 
     def rank(self) -> int:
         return 2 * sum(self.sizes().values())
+
+    def dense_shape(self) -> tuple[int, int] | None:
+        return shape_if_dense(self.A)
 
     def model(self) -> Model:
         rows, b = (self.row_lower, self.row_upper), jnp.zeros_like(self.row_lower)

@@ -48,6 +48,7 @@ def test_the_gpu_layout_runs_on_the_cpu(monkeypatch, problems, optima):
         return chosen[-1]
 
     monkeypatch.setattr(tiles, "tile_width", as_on_a_gpu)
+    monkeypatch.setattr(tiles, "inline_tile", lambda work, count, _: layout.inline_tile(work, count, "gpu"))
     solutions = jax.jit(lambda problems: jax.vmap(fn.solve)(problems))(problems)
     assert chosen[0] == 100
     assert relative_error(solutions.objective, optima.objective).max() < 1e-6

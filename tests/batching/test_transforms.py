@@ -36,6 +36,7 @@ def test_chunks_on_several_cores_give_the_results_of_one(monkeypatch):
     with jax.enable_x64(False):
         solutions = fn.solve_batch(lps)
     assert_planted(solutions, optima.objective)
+    monkeypatch.undo()
     for first in (0, 37):
         part = slice(first, first + 37)
         np.testing.assert_array_equal(solutions.x[part], fn.solve_batch(member(lps, part)).x)

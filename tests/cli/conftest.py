@@ -1,7 +1,6 @@
 import json
 from typing import NamedTuple
 
-import jax
 import pytest
 
 from fnipm_jax.cli import main
@@ -10,7 +9,6 @@ from fnipm_jax.cli import main
 @pytest.fixture(autouse=True, scope="package")
 def private_cache(tmp_path_factory):
     """Keep the compilation cache of every command, and of its child processes, out of the user's own."""
-    jax.devices()  # fixes their number, which `fnipm batch` would otherwise choose for all later tests
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         patch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)

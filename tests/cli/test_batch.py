@@ -200,11 +200,12 @@ def test_sdps_planted_and_from_a_file(fnipm):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="ru_maxrss is in kilobytes on Linux")
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_a_million_lps_are_saved_in_under_a_gigabyte(tmp_path):
+    # VmHWM is the peak of this program alone. ru_maxrss would start from its parent's size.
     script = (
-        "import resource, sys; from fnipm_jax.cli import main; code = main(sys.argv[1:]);"
-        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss); sys.exit(code)"
+        "import sys; from fnipm_jax.cli import main; code = main(sys.argv[1:]);"
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]); sys.exit(code)"
     )
     command = [sys.executable, "-c", script, "batch", "--count", "1e6", "--out", str(tmp_path / "out.npz")]
     done = subprocess.run(command, capture_output=True, text=True, timeout=1800, check=True)

@@ -20,8 +20,7 @@ LINEAR = (
     A_EQ @ INSIDE,
     BOUNDS,
 )
-FIRST_ORDER = [(0.0, 1), (0.05, 1)]
-SECOND_ORDER = [*FIRST_ORDER, pytest.param(0.05, 2, marks=pytest.mark.slow)]
+ORDERS = [(0.0, 1), (0.05, 1), pytest.param(0.05, 2, marks=pytest.mark.slow)]
 
 
 @jax.jit
@@ -31,7 +30,7 @@ def general(mu, *data):
     return result.x, result.fun, result.slack[:3], marginals
 
 
-@pytest.mark.parametrize(("mu", "order"), SECOND_ORDER)
+@pytest.mark.parametrize(("mu", "order"), ORDERS)
 def test_linprog_with_free_variables_and_infinite_bounds(mu, order):
     assert np.isfinite(general(mu, *LINEAR)[1])
     check_grads(lambda *data: general(mu, *data), LINEAR, order, modes=["fwd", "rev"], eps=1e-5)
@@ -52,7 +51,9 @@ def test_marginals_are_the_gradient_also_of_a_fixed_variable():
 def test_sparse_values_have_a_gradient():
     A = np.array([[1.0, 2, 0], [0, 1, 3]])
     lp = fn.LP(scipy.sparse.csr_array(A), np.array([2.0, 2]), np.array([1.0, 1, 1]))
-    sparse, dense = (jax.grad(lambda lp: fn.solve(lp).x[1])(given) for given in (lp, lp.replace(A=A)))
+    sparse, dense = (
+        jax.grad(lambda lp: fn.solve(lp, tol=1e-11).x[1])(given) for given in (lp, lp.replace(A=A))
+    )
     np.testing.assert_allclose(sparse.A.to_scipy().toarray(), dense.A * (A != 0), atol=1e-9)
     assert np.abs(dense.A).max() > 0.1
 
@@ -63,7 +64,7 @@ def semidefinite(mu, A, b, C):
     return solution.x, solution.y, solution.s, solution.objective
 
 
-@pytest.mark.parametrize(("mu", "order"), FIRST_ORDER)
+@pytest.mark.parametrize(("mu", "order"), ORDERS)
 def test_sdp(mu, order):
     sdp = member(planted_sdps(1, 4, 4)[0], 0)
     check_grads(
@@ -93,7 +94,7 @@ def second_order(mu, A, b, c):
     return solution.x, solution.y, solution.s, solution.objective
 
 
-@pytest.mark.parametrize(("mu", "order"), FIRST_ORDER)
+@pytest.mark.parametrize(("mu", "order"), ORDERS)
 def test_socp(mu, order):
     check_grads(
         lambda *data: second_order(mu, *data), (SOCP.A, SOCP.b, SOCP.c), order, eps=1e-4, atol=1e-3, rtol=1e-3

@@ -1,0 +1,97 @@
+"""Small dense LPs run as one kernel on a CPU, and by separate operations where that is not possible."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import fnipm_jax as fn
+from fnipm_jax.batching import inline
+from tests.support import as_numpy, kkt_error, planted_lps, relative_error
+
+needs_kernels = pytest.mark.skipif(not inline.available(), reason="not tried with this jaxlib")
+PROGRAMS = {
+    "solve_batch": lambda lps: fn.solve_batch(lps).objective,
+    "linprog": jax.vmap(lambda lp: fn.linprog(lp.c, A_eq=lp.A, b_eq=lp.b).fun),
+    "gradient": lambda lps: jax.grad(lambda c: fn.solve_batch(fn.LP(lps.A, lps.b, c), smoothing=0.1).x.sum())(
+        lps.c
+    ),
+}
+
+
+def kernels_in(lowered):
+    return len(re.findall("xla_cpu_small_call", lowered.as_text()))
+
+
+@needs_kernels
+@pytest.mark.parametrize("size", [(5, 10), (16, 32)], ids=str)
+@pytest.mark.parametrize(("name", "kernels"), [("solve_batch", 1), ("linprog", 1), ("gradient", 3)])
+def test_small_lps_are_one_kernel(name, kernels, size):
+    assert kernels_in(jax.jit(PROGRAMS[name]).lower(planted_lps(64, *size)[0])) == kernels
+
+
+@pytest.mark.parametrize(
+    "function",
+    [jnp.linalg.cholesky, lambda a: a @ a, lambda a: a.sum(), jnp.sort],
+    ids=["cholesky", "matrix product", "long sum", "sort"],
+)
+def test_a_function_that_may_call_a_library_is_not_marked(function):
+    assert inline.as_one_kernel(lambda a: [function(a)], [jnp.eye(64)]) is None
+
+
+@needs_kernels
+def test_a_kernel_may_have_unused_constant_and_empty_arguments():
+    def program(a):
+        arguments = [a, 2 * a, jnp.float64(3), jnp.zeros((0, 2))]
+        return inline.as_one_kernel(lambda a, unused, factor, empty: [factor * a], arguments)(*arguments)[0]
+
+    np.testing.assert_array_equal(jax.jit(program)(np.arange(4.0)), 3 * np.arange(4))
+
+
+@pytest.mark.slow
+def test_kernels_inside_a_users_loops_and_branches(optimized):
+    lps, optima = planted_lps(1100, 3, 20)
+
+    def twice(scale):
+        first = fn.solve_batch(fn.LP(lps.A, lps.b, scale * lps.c)).objective
+        return first + fn.solve_batch(fn.LP(lps.A, scale * lps.b, lps.c)).objective
+
+    def step(total, scale):
+        return total + jax.lax.cond(scale > 0, jax.checkpoint(twice), lambda _: 0 * total, scale), None
+
+    def program(scales):
+        return jax.lax.scan(step, jnp.zeros(1100), scales)[0].sum()
+
+    value, gradient = jax.jit(jax.value_and_grad(program))(np.array([1.0, -1.0, 2.0]))
+    np.testing.assert_allclose([value, *gradient], optima.objective.sum() * np.array([6, 2, 0, 2]), rtol=1e-6)
+
+
+def test_both_ways_agree(monkeypatch):
+    lps, optima = planted_lps(20, 9, 20)
+    marked = as_numpy(fn.solve_batch(lps))
+    monkeypatch.setattr(inline, "TRIED", False)
+    lowered = jax.jit(jax.vmap(fn.solve)).lower(lps)
+    plain = as_numpy(lowered.compile()(lps))
+    assert kernels_in(lowered) == 0
+    for solutions in (marked, plain):
+        assert kkt_error(lps, solutions).max() < 1e-7
+        np.testing.assert_allclose(solutions.x, optima.x, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["solve_batch", "linprog"])
+@pytest.mark.parametrize("size", [(1, 1), (1, 512), (8, 16), (9, 3), (33, 70), (80, 512), (81, 90)], ids=str)
+def test_the_edges_of_each_layout(name, size, optimized):
+    lps, optima = planted_lps(70, *size)
+    assert relative_error(jax.jit(PROGRAMS[name])(lps), optima.objective).max() < 1e-6
+
+
+@pytest.mark.slow
+def test_degenerate_lps_with_many_rows(optimized):
+    for degeneracy in (0.3, 0.7):
+        lps, optima = planted_lps(100, 64, 128, degeneracy=degeneracy)
+        solutions = fn.solve_batch(lps)
+        assert (solutions.status == fn.Status.OPTIMAL).all()
+        assert relative_error(solutions.objective, optima.objective).max() < 1e-6
