@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -13,13 +14,19 @@ import fnipm_jax as fn
 from benchmarks import machine, options, report
 from benchmarks.checks import correct_points
 from benchmarks.fresh import fresh_process
-from benchmarks.planted import TOL, Planted, planted_lps
+from benchmarks.planted import BATCH_ENTRIES, TOL, Planted, fitting, planted_lps
 from benchmarks.race import OURS, Entry, Race, Timing, seconds_per_pass
 from benchmarks.solvers import drivers
 
 _FLOAT32_ACCURACY = 1e-3
 _PRODUCT_ORDER = 768
-_CHANGE = 0.01
+_CORE_ENTRIES = 2 * BATCH_ENTRIES
+_CHANGES = {
+    "tenth": lambda rng, shape: rng.uniform(-0.001, 0.001, shape),
+    "uniform": lambda rng, shape: rng.uniform(-0.01, 0.01, shape),
+    "normal": lambda rng, shape: rng.normal(0, 0.01, shape),
+}
+"""The relative change of each entry of b and c before a warm start."""
 
 
 def _solve_batch(*lp: Any, **settings: Any) -> tuple[Any, Any]:
@@ -81,25 +88,40 @@ def _entry(name: str, factorizations: dict[str, float]) -> Entry:
 
 
 def _warm_start(lps: Planted, seed: int) -> dict[str, float]:
-    """Factorizations after each entry of b and c moves by a normal 1%, over the LPs that stay solvable."""
-    rng = np.random.default_rng(seed)
-    b, c = (vector * (1 + _CHANGE * rng.normal(size=vector.shape)) for vector in (lps.b, lps.c))
+    """The share of factorizations saved after each of `_CHANGES`, over the LPs that stay solvable."""
+    rng, figures, correct = np.random.default_rng(seed), {}, []
     earlier = fn.solve_batch(fn.LP(lps.A, lps.b, lps.c), tol=TOL)
-    cold, warm = (
-        jax.tree.map(np.asarray, fn.solve_batch(fn.LP(lps.A, b, c), tol=TOL, start=start))
-        for start in (None, earlier)
-    )
-    solvable = cold.status == fn.Status.OPTIMAL
-    if not solvable.any():
-        return {}
-    changed = Planted(*(field[solvable] for field in (lps.A, b, c, cold.x, cold.y, cold.s, cold.objective)))
-    before, after = (float(solution.iterations[solvable].mean()) for solution in (cold, warm))
-    return {
-        "cold_factorizations": before,
-        "warm_factorizations": after,
-        "warm_saving": 1 - after / before,
-        "warm_correct": float(correct_points(changed, warm.x[solvable]).mean()),
-    }
+    for name, draw in _CHANGES.items():
+        b, c = (vector * (1 + draw(rng, vector.shape)) for vector in (lps.b, lps.c))
+        cold, warm = (
+            jax.tree.map(np.asarray, fn.solve_batch(fn.LP(lps.A, b, c), tol=TOL, start=start))
+            for start in (None, earlier)
+        )
+        solvable = cold.status == fn.Status.OPTIMAL
+        if solvable.any():
+            fields = (lps.A, b, c, cold.x, cold.y, cold.s, cold.objective)
+            correct += list(correct_points(Planted(*(field[solvable] for field in fields)), warm.x[solvable]))
+            figures[name] = float(1 - warm.iterations[solvable].sum() / cold.iterations[solvable].sum())
+    return figures | ({"warm_correct": float(np.mean(correct))} if correct else {})
+
+
+def _core_timers(
+    size: tuple[int, int], arguments: argparse.Namespace, stack: contextlib.ExitStack, figures: dict[str, Any]
+) -> dict[str, Callable[[], float]]:
+    """Timers of new processes: on one core, on two, and one on each core, which is the most to expect."""
+    cores = machine.cores()[-2:] if machine.CAN_PIN else machine.cores()[-1:]
+    count = arguments.count or fitting(_CORE_ENTRIES, size[0] * size[1])
+    places = {"one_core": cores[-1:]} | ({"two_cores": cores, "other": cores[:1]} if len(cores) > 1 else {})
+    timers: dict[str, Callable[[], float]] = {}
+    for name, chosen in places.items():
+        report.progress(f"{figures['size']}: a new process on the cores {chosen}")
+        fresh = stack.enter_context(fresh_process(size, count, arguments.seed, chosen))
+        figures |= {f"{name}_first_call": fresh.first_call_seconds, f"{name}_correct": fresh.correct}
+        timers[name] = functools.partial(fresh.seconds_per_call, 3 * arguments.budget)
+    if "other" in timers:
+        pair, pool = (timers["one_core"], timers.pop("other")), stack.enter_context(ThreadPoolExecutor(2))
+        timers["two_processes"] = lambda: 1 / sum(pool.map(lambda timer: 1 / timer(), pair))
+    return timers
 
 
 def _product_timer(budget: float) -> Callable[[], float]:
@@ -118,17 +140,13 @@ def _measure(size: tuple[int, int], arguments: argparse.Namespace) -> tuple[list
 
     timers = {"operation": _product_timer(arguments.budget)}
     with contextlib.ExitStack() as stack:
-        for count, name in enumerate(("one_core", "two_cores"), 1):
-            if "fresh" in arguments.solvers and count <= (len(machine.cores()) if machine.CAN_PIN else 1):
-                report.progress(f"{race.size}: a new process on {name.replace('_', ' ')}")
-                cores = machine.cores()[-count:]
-                fresh = stack.enter_context(fresh_process(size, len(lps.b), arguments.seed, cores))
-                figures |= {f"{name}_first_call": fresh.first_call_seconds, f"{name}_correct": fresh.correct}
-                timers[name] = functools.partial(fresh.seconds_per_call, arguments.budget)
+        if "fresh" in arguments.solvers:
+            timers |= _core_timers(size, arguments, stack, figures)
         best = race.run(arguments.rounds, timers)
 
     figures["product_gflops"] = 1e-9 / best["operation"]
     figures["second_core"] = report.ratio(best.get("one_core"), best.get("two_cores"))
+    figures["second_process"] = report.ratio(best.get("one_core"), best.get("two_processes"))
     times = {timing.option: timing.microseconds for timing in race.timings}
     figures["vmap_cost"] = report.ratio(times.get("vmap"), times.get("solve_batch"))
     if "solve_batch" in times:
@@ -146,12 +164,13 @@ _ROWS = (
     ("First call on one core, s", "one_core_first_call", ".1f", ""),
     ("First call on two cores, s", "two_cores_first_call", ".1f", ""),
     ("Two cores against one", "second_core", ".2f", "x"),
+    ("Two processes against one", "second_process", ".2f", "x"),
     ("Correct on two cores", "two_cores_correct", ".2%", ""),
     ("Matrix-product rate, GFLOP/s", "product_gflops", ".1f", ""),
     ("Share of it, at m²n + m³/3 a factorization", "product_share", ".1%", ""),
-    ("Factorizations after a 1% change, cold", "cold_factorizations", ".1f", ""),
-    ("The same, warm", "warm_factorizations", ".1f", ""),
-    ("Saved by the warm start", "warm_saving", ".0%", ""),
+    ("Saved by a warm start, changes up to 0.1%", "tenth", ".0%", ""),
+    ("The same, up to 1%", "uniform", ".0%", ""),
+    ("The same, with a standard deviation of 1%", "normal", ".0%", ""),
     ("Warm answers that match the cold", "warm_correct", ".2%", ""),
 )
 

@@ -4,6 +4,7 @@ A tile's operations are too small for XLA to share among threads, so each core r
 chunks of its own. That is possible only outside a transform, and needs no setting.
 """
 
+import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +19,10 @@ LEAST_BYTES = 1 << 17
 """A core is used only if it gets this much data, counting a shared array once for each member."""
 CHUNK_BYTES = 1 << 24
 """The most data in one chunk."""
+ROUNDS, ROUND_BYTES = 2, 1 << 20
+"""A core gets this many chunks if they have this much data, so that a faster core can take more of them."""
+ALIGNMENT = 64
+"""XLA shares an array with NumPy, without a copy, if its address is a multiple of this."""
 
 
 def cores() -> int:
@@ -31,8 +36,9 @@ def chunk_size(leaves: Sequence[Any], batched: Sequence[bool], count: int) -> in
     workers = min(cores(), count, size // LEAST_BYTES)
     if workers < 2 or jax.default_backend() != "cpu" or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return count
-    rounds = -(-size // (workers * CHUNK_BYTES))
-    return -(-count // (workers * rounds))
+    rounds = max(-(-size // (workers * CHUNK_BYTES)), min(ROUNDS, size // (workers * ROUND_BYTES)))
+    members = -(-count // (workers * rounds))
+    return members if members < 8 * ALIGNMENT else -(-members // ALIGNMENT) * ALIGNMENT
 
 
 def over_threads(
@@ -52,7 +58,7 @@ def over_threads(
         ]
 
     compiled: Any = program(chunk(0))
-    results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), compiled.out_info)
+    results = jax.tree.map(lambda leaf: _aligned((count, *leaf.shape[1:]), leaf.dtype), compiled.out_info)
 
     def fill(wanted: int) -> None:
         # The last chunk overlaps its neighbour, so that all have one shape.
@@ -62,6 +68,13 @@ def over_threads(
         for result, part in zip(jax.tree.leaves(results), parts, strict=True):
             result[wanted : first + size] = np.asarray(part)[wanted - first :]
 
-    with ThreadPoolExecutor(cores()) as pool:
+    # XLA's own threads do the work. With two of ours to each, the next chunk is always waiting.
+    with ThreadPoolExecutor(2 * cores()) as pool:
         list(pool.map(fill, range(0, count, size)))
-    return jax.device_put(results)
+    return jax.device_put(results, may_alias=True)
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)

@@ -157,7 +157,7 @@ class Adaptive(Method):
 def _effort(model: Model) -> tuple[int, int]:
     """The order of the curve and the trials of its search. More pay as the factorization, at m³, grows."""
     if not model.cone.polyhedral:
-        return 4, 6
+        return 5, 5
     if not (model.lean or model.A.inline):
         return 8, 7
     m = len(model.b)
@@ -170,11 +170,11 @@ def _warm(model: Model, guess: Guess, cold: Point) -> Point:
     rows = model.b - model.A.apply(guess.v)
     dual = lanes.subtract(lanes.subtract(model.c, model.A.adjoint(guess.y)), guess.reduced)
     error = lanes.largest((rows, dual))
-    mu = jnp.maximum(0.03 * error, math.sqrt(jnp.finfo(error.dtype).eps))
+    mu = jnp.maximum(0.3 * error**1.5, math.sqrt(jnp.finfo(error.dtype).eps))
     x, s = cone.centre(guess.v, guess.reduced, mu)
     warm = Point(x, guess.y, s, cold.tau, mu)
     sound = model.proximity(warm, mu) < 0.1
-    return lanes.select(sound & (model.residuals(warm).size() < 0.5), warm, cold)
+    return lanes.select(sound & (mu < 0.3), warm, cold)
 
 
 def _curve(
@@ -182,20 +182,22 @@ def _curve(
 ) -> list[Point]:
     """The curve whose residuals are (1-θ)r and whose products aim at (1-θ)μe + (1-θ)²(xs - μe).
 
-    In the lanes marked `newton` it is the straight Newton step to the centre at (1-η)μ.
+    In the lanes marked `newton` it leads to the centre at (1-η)μ instead. It is then the straight Newton step,
+    unless η = 0, where no bound has to be kept and the higher terms centre better.
     """
     cone, origin = system.model.cone, system.origin
     products = (system.products, origin.tau * origin.kappa)
     centre = lanes.scale(mu, (system.identity, jnp.ones_like(mu)))
     off_centre = lanes.subtract(products, centre)
     first = lanes.move(lanes.scale(-eta, centre), jnp.where(newton, -1, -2).astype(mu.dtype), off_centre)
+    second = lanes.keep(~newton, off_centre) if not cone.polyhedral else off_centre
 
     def term(k: series.Index, earlier: Tree) -> Point:
         def cross(i: series.Index) -> tuple[Tree, Array]:
             left, right = series.at(earlier, i), series.at(earlier, k - 1 - i)
             return cone.product(cone.slack(left.x), right.s), left.tau * right.kappa
 
-        higher = lanes.keep(~newton, series.accumulate(k, cross, series.only(k == 1, off_centre)))
+        higher = lanes.keep(~newton | (eta == 0), series.accumulate(k, cross, series.only(k == 1, second)))
         return system.solve(series.only(k == 0, eta), *lanes.add(series.only(k == 0, first), higher))
 
     return series.build(order, origin, term, unroll)
@@ -223,4 +225,12 @@ def _search(
 
     strides = [((greatest_odds / LEAST_ODDS) ** 0.5 ** (i + 1), 0.5**i) for i in range(trials)]
     start = jax.tree.map(lambda fill: jnp.full_like(mu, fill), (LEAST_ODDS, 0.0, jnp.nan))
-    return lax.scan(trial, start, jnp.asarray(strides, mu.dtype))[0][1:]
+    table = jnp.asarray(strides, mu.dtype)
+    if cone.polyhedral:
+        return lax.scan(trial, start, table)[0][1:]
+    # Here a trial is costly, and once a Newton step has passed there is nothing left to try.
+    return lax.while_loop(
+        lambda carry: (carry[0] < trials) & ~(newton & (carry[1][1] > 0)).all(),
+        lambda carry: (carry[0] + 1, trial(carry[1], table[carry[0]])[0]),
+        (0, start),
+    )[1][1:]

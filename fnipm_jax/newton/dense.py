@@ -16,6 +16,7 @@ from fnipm_jax.lanes import einsum, matmul
 from fnipm_jax.newton.interleaved import Interleaved
 from fnipm_jax.newton.operators import InFrame, Operator
 from fnipm_jax.newton.rowwise import Rowwise
+from fnipm_jax.newton.triangles import Triangles
 
 PANEL = 32
 """A large normal matrix is formed in up to four panels of a multiple of this many rows."""
@@ -28,8 +29,8 @@ def _transposed_panels(stack: Array) -> tuple[Array, ...]:
     return tuple(stack[:, first:].mT for first in [0, *range(height, m - PANEL + 1, height)][:4])
 
 
-def _upper_product(left: Array, panels: tuple[Array, ...]) -> Array:
-    """left @ Aᵀ for a symmetric result, without the blocks below the diagonal."""
+def _gram(left: Array, panels: tuple[Array, ...]) -> Array:
+    """left @ Aᵀ for a symmetric result, (m, m, L), without the blocks below the diagonal."""
     m = left.shape[1]
     starts = [m - panel.shape[-1] for panel in panels]
     products = (
@@ -38,7 +39,7 @@ def _upper_product(left: Array, panels: tuple[Array, ...]) -> Array:
         )
         for first, end, panel in zip(starts, [*starts[1:], m], panels, strict=True)
     )
-    return jnp.concatenate(list(products), 1)
+    return jnp.moveaxis(jnp.concatenate(list(products), 1), 0, -1)
 
 
 @jax.tree_util.register_dataclass
@@ -86,28 +87,32 @@ class Dense(Operator):
 
     def in_frame(self, frame: Frame) -> InFrame:
         if isinstance(frame, DiagonalFrame):
-            scaled, weighted = self, self.stack * frame.diagonal.T[:, None]
-        else:
-            scaled = Dense(self._rows_in(frame), self.shape)
-            weighted = scaled.stack
-        gram = _upper_product(weighted, scaled.panels or _transposed_panels(scaled.stack))
-        return InFrame(scaled.apply, scaled.adjoint, jnp.moveaxis(gram, 0, -1))
-
-    def _rows_in(self, frame: Frame) -> Array:
-        """Each row as a covector of a curved cone's frame, (L, m, N)."""
-        count, m, size = self.stack.shape
-        rows = self.stack.reshape(count, m, *self.shape)
+            weighted = self.stack * frame.diagonal.T[:, None]
+            return InFrame(
+                self.apply, self.adjoint, _gram(weighted, self.panels or _transposed_panels(self.stack))
+            )
         if isinstance(frame, SemidefiniteFrame):
-            basis = stacked(frame.basis)
-            blocks, order, _ = self.shape
-            # Gᵀ A G = (A G)ᵀ G, so all rows go through two tall products.
-            half = matmul(rows.swapaxes(1, 2).reshape(count, blocks, m * order, order), basis)
-            each = (len(basis), blocks, m, order, order)
-            rows = matmul(half.reshape(each).mT.reshape(half.shape), basis).reshape(each).swapaxes(1, 2)
-        else:
-            rows = jnp.moveaxis(jax.vmap(frame.covector)(jnp.moveaxis(rows, 0, -1)), -1, 0)
-        return rows.reshape(len(rows), m, size)
+            return self._in_semidefinite_frame(frame)
+        rows = self.stack.reshape(*self.stack.shape[:2], *self.shape)
+        scaled = Dense.of(jax.vmap(frame.covector)(jnp.moveaxis(rows, 0, -1)))
+        return InFrame(scaled.apply, scaled.adjoint, _gram(scaled.stack, _transposed_panels(scaled.stack)))
+
+    def _in_semidefinite_frame(self, frame: SemidefiniteFrame) -> InFrame:
+        """With each Aᵢ replaced by the upper triangle of Gᵀ Aᵢ G. Keeping i last saves a copy."""
+        (count, m, size), (blocks, order, _) = self.stack.shape, self.shape
+        left, triangles = stacked(frame.basis).mT, Triangles(blocks, order, self.stack.dtype)
+        columns = self.panels[0] if self.panels else self.stack.mT
+        half = matmul(left, columns.reshape(count, blocks, order, order * m))
+        half = half.reshape(len(left), blocks, order, order, m)
+        full = matmul(jnp.broadcast_to(left[:, :, None], (*half.shape[:-1], order)), half)
+        packed = triangles.of_columns(full.reshape(len(left), size, m))
+        transpose = Dense(packed, (m,))
+        return InFrame(
+            lambda v: transpose.adjoint(triangles.pack(v)),
+            lambda y: triangles.unpack(transpose.apply(y)),
+            _gram(packed.mT, _transposed_panels(packed.mT)),
+        )
 
     def rescale(self, rows: Array, columns: Array) -> Operator:
         stack = self.stack * rows.T[:, :, None] * self._flat(columns).T[:, None]
-        return Dense(stack, self.shape, _transposed_panels(stack) if len(self.shape) == 1 else ())
+        return Dense(stack, self.shape, _transposed_panels(stack) if len(self.shape) == 1 else (stack.mT,))

@@ -10,11 +10,12 @@ def constant(indices: np.ndarray) -> Array:
     return lax.optimization_barrier(jnp.asarray(indices, jnp.int32))
 
 
-def take(array: Array, indices: np.ndarray) -> Array:
-    """array[indices]."""
+def take(array: Array, indices: np.ndarray, axis: int = 0) -> Array:
+    """array[indices], along an axis."""
     if indices.size == 0:
-        return jnp.zeros((*indices.shape, *array.shape[1:]), array.dtype)
-    return array.at[constant(indices)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return jnp.zeros((*array.shape[:axis], *indices.shape, *array.shape[axis + 1 :]), array.dtype)
+    chosen = array.at[(slice(None),) * axis + (constant(indices),)]
+    return chosen.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def scatter(values: Array, indices: np.ndarray, size: int) -> Array:

@@ -79,8 +79,9 @@ class SDP(Problem):
                 _refuse_asymmetry(name, _asymmetry(matrices, matrices.mT, (-2, -1)))
 
     def is_valid(self, model: Model) -> Array:
-        asymmetric = _asymmetry(self.A, self.A.swapaxes(1, 2), (1, 2)).any(0)
-        return super().is_valid(model) & ~asymmetric & ~_asymmetry(self.C, self.C.swapaxes(0, 1), (0, 1))
+        A, C = (jnp.moveaxis(matrices, -1, 0) for matrices in (self.A, self.C))
+        asymmetric = _asymmetry(A, A.mT, (-2, -1)).any(1) | _asymmetry(C, C.mT, (-2, -1))
+        return super().is_valid(model) & ~asymmetric
 
     def model(self) -> Model:
         A, C = (self.A + self.A.swapaxes(1, 2)) / 2, (self.C + self.C.swapaxes(0, 1)) / 2
