@@ -190,7 +190,7 @@ def _curve(
     centre = lanes.scale(mu, (system.identity, jnp.ones_like(mu)))
     off_centre = lanes.subtract(products, centre)
     first = lanes.move(lanes.scale(-eta, centre), jnp.where(newton, -1, -2).astype(mu.dtype), off_centre)
-    second = lanes.keep(~newton, off_centre) if not cone.polyhedral else off_centre
+    second = off_centre if cone.polyhedral else lanes.keep(~newton, off_centre)
 
     def term(k: series.Index, earlier: Tree) -> Point:
         def cross(i: series.Index) -> tuple[Tree, Array]:

@@ -41,7 +41,12 @@ class Bordered(Factor):
         return Bordered(rows, shift, jnp.ones(1, jnp.int32))
 
     def solver(self, many: bool = False) -> Callable[[Array], Array]:
-        return lambda rhs: matmul(matmul(self.rows, rhs[:, 0]), self.rows)[:, None]
+        return self._solve
+
+    def _solve(self, rhs: Array) -> Array:
+        if rhs.shape[1] > 1:  # the lanes share this factor, as the tangents of one problem do
+            return lanes.contract(self.inverse(), lanes.contract(self.inverse(), rhs, 1)[:, None], 0)
+        return matmul(matmul(self.rows, rhs[:, 0]), self.rows)[:, None]
 
     def inverse(self) -> Array:
         return self.rows[..., None]

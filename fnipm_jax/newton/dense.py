@@ -104,7 +104,10 @@ class Dense(Operator):
         columns = self.panels[0] if self.panels else self.stack.mT
         half = matmul(left, columns.reshape(count, blocks, order, order * m))
         half = half.reshape(len(left), blocks, order, order, m)
-        full = matmul(jnp.broadcast_to(left[:, :, None], (*half.shape[:-1], order)), half)
+        if order <= m:  # repeating G is then cheaper than transposing
+            full = matmul(jnp.broadcast_to(left[:, :, None], (*half.shape[:-1], order)), half)
+        else:
+            full = matmul(left, half.swapaxes(2, 3).reshape(len(left), blocks, order, order * m))
         packed = triangles.of_columns(full.reshape(len(left), size, m))
         transpose = Dense(packed, (m,))
         return InFrame(

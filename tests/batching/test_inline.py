@@ -9,7 +9,7 @@ import pytest
 
 import fnipm_jax as fn
 from fnipm_jax.batching import inline
-from tests.support import as_numpy, kkt_error, planted_lps, relative_error
+from tests.support import as_numpy, kkt_error, member, planted_lps, relative_error
 
 needs_kernels = pytest.mark.skipif(not inline.available(), reason="not tried with this jaxlib")
 PROGRAMS = {
@@ -68,6 +68,15 @@ def test_kernels_inside_a_users_loops_and_branches(optimized):
     np.testing.assert_allclose([value, *gradient], optima.objective.sum() * np.array([6, 2, 0, 2]), rtol=1e-6)
 
 
+@pytest.mark.parametrize("size", [(5, 10), pytest.param((9, 20), marks=pytest.mark.slow)], ids=str)
+def test_many_tangents_of_one_problem_share_its_factor(size):
+    lp, optimum = member(planted_lps(1, *size), 0)
+    jacobian = jax.jacfwd(lambda A: fn.solve(lp.replace(A=A), tol=1e-12).x)(lp.A)
+    basic = optimum.x > 0
+    expected = -np.linalg.inv(lp.A[:, basic])[:, :, None] * optimum.x
+    np.testing.assert_allclose(jacobian[basic], expected, atol=1e-6)
+
+
 def test_both_ways_agree(monkeypatch):
     lps, optima = planted_lps(20, 9, 20)
     marked = as_numpy(fn.solve_batch(lps))
@@ -95,3 +104,34 @@ def test_degenerate_lps_with_many_rows(optimized):
         solutions = fn.solve_batch(lps)
         assert (solutions.status == fn.Status.OPTIMAL).all()
         assert relative_error(solutions.objective, optima.objective).max() < 1e-6
+
+
+def boxed(lp, upper):
+    return fn.linprog(lp.c, lp.A[:2], lp.b[:2], lp.A[2:], lp.b[2:], (0, upper), smoothing=0.05, tol=1e-11).x
+
+
+def of_costs(lp, c):
+    return fn.solve(lp.replace(c=c), smoothing=0.05, tol=1e-11).x
+
+
+PARTLY_SHARED = {
+    "reverse Jacobian": lambda lp, t: jax.jacrev(lambda lp: jnp.outer(t, of_costs(lp, lp.c)).sum(1))(lp),
+    "Hessian": lambda lp, t: jax.hessian(lambda A: of_costs(lp.replace(A=A), lp.c)[0])(lp.A),
+    "bounds": lambda lp, t: jax.vmap(jax.jacfwd(boxed, 1), (None, 0))(lp, 1 + t),
+    "shared A": lambda lp, t: jax.grad(
+        lambda lp: (jax.vmap(of_costs, (None, 0))(lp, lp.c + t[:, None]) ** 2).sum()
+    )(lp),
+    "smoothing": lambda lp, t: jax.vmap(jax.grad(lambda mu: fn.solve(lp, smoothing=mu, tol=1e-11).x[0]))(t),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PARTLY_SHARED)
+def test_both_ways_agree_where_lanes_share_data(name, monkeypatch):
+    arguments = member(planted_lps(1, 5, 10)[0], 0), np.linspace(0.1, 1, 40)
+    marked = jax.jit(lambda *given: PARTLY_SHARED[name](*given))(*arguments)
+    monkeypatch.setattr(inline, "TRIED", False)
+    plain = jax.jit(lambda *given: PARTLY_SHARED[name](*given))(*arguments)
+    assert max(np.abs(leaf).max() for leaf in jax.tree.leaves(plain)) > 1e-4
+    for ours, theirs in zip(jax.tree.leaves(marked), jax.tree.leaves(plain), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-6)
