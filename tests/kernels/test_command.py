@@ -58,8 +58,8 @@ def test_missing_matplotlib_names_the_install_command(monkeypatch):
 def test_plot_is_written_and_settings_are_kept(tmp_path):
     matplotlib = pytest.importorskip("matplotlib")
     settings = matplotlib.rcParams.copy()
-    assert run("--plot", str(tmp_path / "kernels")) == 0
-    assert (tmp_path / "kernels").read_bytes().startswith(b"\x89PNG")
+    assert run("--plot", str(tmp_path / "kernels.png")) == 0
+    assert (tmp_path / "kernels.png").read_bytes().startswith(b"\x89PNG")
     assert dict.__eq__(matplotlib.rcParams, settings)
 
 
