@@ -1,5 +1,6 @@
 """Wrong arguments raise at once and by name, and precision follows the data."""
 
+import itertools
 import subprocess
 import sys
 import warnings
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import fnipm_jax as fn
+from fnipm_jax.problems.conic import DualForm
 
 A, B, C = np.array([[1.0, 1.0]]), np.array([1.0]), np.array([1.0, 1 + 1e-9 + 1])
 LP = fn.LP(A, B, C)
@@ -110,3 +112,10 @@ def test_a_solution_prints_as_a_short_summary():
     batch = jax.tree.map(lambda leaf: np.stack([leaf] * 3), solution)
     batch.status[1] = fn.Status.PRIMAL_INFEASIBLE
     assert repr(batch).startswith("Solution(batch of 3, 2 OPTIMAL, 1 PRIMAL_INFEASIBLE, iterations mean")
+
+
+def test_jit_cannot_take_one_class_for_another():
+    cones = (np.ones((1, 2)), np.ones(1), np.ones(2), [fn.NonNegative(2)])
+    values = [fn.Adaptive(), fn.FullNewton(), fn.ConeProgram(*cones), DualForm(*cones)]
+    structures = map(jax.tree.structure, values + [kind() for kind in fn.classical.METHODS.values()])
+    assert [pair for pair in itertools.combinations(structures, 2) if pair[0] == pair[1]] == []

@@ -110,7 +110,17 @@ def value(*traced: str) -> Callable[[type[M]], type[M]]:
     def register(cls: type[M]) -> type[M]:
         cls = dataclasses.dataclass(frozen=True)(cls)
         static = [field.name for field in dataclasses.fields(cls) if field.name not in traced]  # type: ignore[arg-type]
-        return jax.tree_util.register_dataclass(cls, list(traced), static)
+
+        def flatten(method: M) -> tuple[list, tuple]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(method, name)) for name in traced]
+            return children, tuple(getattr(method, name) for name in static)
+
+        def unflatten(rest: tuple, children: Any) -> M:
+            return cls(**dict(zip([*traced, *static], [*children, *rest], strict=True)))
+
+        # With `register_dataclass`, JAX takes classes with like fields for one, and may run the other's code.
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        return cls
 
     return register
 
