@@ -153,7 +153,9 @@ def _dispatch(
         batched = _batched_leaves(*arguments, count)
         if not traced:
             _watch.make_room(_solve_one, _solve_many)
-        return _solve_one(plan, *arguments) if count is None else _spread(plan, batched, arguments, count)
+        if count is None:
+            return _solve_one(plan, *arguments)
+        return _spread(plan, batched, arguments, count, traced)
 
     return with_precision(problem.precision_data(), compute, problem.was_float64, traced)
 
@@ -220,11 +222,11 @@ def _solve_tile(
     return run(model, valid, lanes.widen(settings, width), guess, trace_rows)
 
 
-def _spread(plan: Plan, batched: tuple[bool, ...], arguments: Tree, count: int) -> Any:
+def _spread(plan: Plan, batched: tuple[bool, ...], arguments: Tree, count: int, traced: bool) -> Any:
     """Solve a batch on all local devices, or on all cores of the only one."""
     leaves, structure = jax.tree.flatten(arguments)
     static = (plan, batched, structure)
-    if is_traced(leaves):
+    if traced:
         return _solve_many(*static, leaves)
     if jax.local_device_count() > 1:
         return _solve_many(*static, shards.spread(leaves, batched, count))

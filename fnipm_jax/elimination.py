@@ -55,6 +55,11 @@ def product(left: Array, right: Array) -> Array:
     return jnp.moveaxis(matmul(jnp.moveaxis(left, -1, 0), jnp.moveaxis(right, -1, 0)), 0, -1)
 
 
+def solve_with(inverse: Array, rhs: Array) -> Array:
+    """M⁻¹ times (m, L), from the `inverse_factor` of M."""
+    return lanes.contract(inverse, lanes.contract(inverse, rhs, 1)[:, None], 0)
+
+
 def inverse_factor(matrix: Array, extra: Array | None = None) -> Array:
     """L⁻¹ for (m, m, L), by halves.
 

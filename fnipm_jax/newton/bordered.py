@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fnipm_jax import lanes
-from fnipm_jax.elimination import safe_pivot
+from fnipm_jax.elimination import safe_pivot, solve_with
 from fnipm_jax.lanes import matmul
 from fnipm_jax.newton.factor import Factor, padding
 from fnipm_jax.newton.rowwise import over_rows, place, row_of, stages
@@ -45,7 +45,7 @@ class Bordered(Factor):
 
     def _solve(self, rhs: Array) -> Array:
         if rhs.shape[1] > 1:  # the lanes share this factor, as the tangents of one problem do
-            return lanes.contract(self.inverse(), lanes.contract(self.inverse(), rhs, 1)[:, None], 0)
+            return solve_with(self.inverse(), rhs)
         return matmul(matmul(self.rows, rhs[:, 0]), self.rows)[:, None]
 
     def inverse(self) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fnipm_jax import lanes
-from fnipm_jax.elimination import BLOCK, inverse_factor, product
+from fnipm_jax.elimination import BLOCK, inverse_factor, product, solve_with
 from fnipm_jax.lanes import einsum
 from fnipm_jax.newton.factor import Factor, padding
 
@@ -42,7 +42,7 @@ class InverseFactor(Factor):
 
     def _solve(self, rhs: Array) -> Array:
         if len(rhs) <= BLOCK:
-            return lanes.contract(self.stored, lanes.contract(self.stored, rhs, 1)[:, None], 0)
+            return solve_with(self.stored, rhs)
         stack = self.stored
         return einsum("lij,li->lj", stack, einsum("lij,lj->li", stack, lanes.widen(rhs, len(stack)).T)).T
 
