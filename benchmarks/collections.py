@@ -12,7 +12,7 @@ from typing import NamedTuple
 from benchmarks import machine, options, references, report
 from benchmarks.race import OURS
 from benchmarks.references import Reference
-from benchmarks.solvers.files import SOLVERS, TUNED, Answer, solve_apart
+from benchmarks.solvers.files import SOLVERS, Answer, solve_apart
 
 SHIFT = 1.0
 """Seconds that are added to each time before the geometric mean is taken."""
@@ -113,8 +113,8 @@ def shifted_mean(seconds: list[float]) -> float:
 def _print_means(results: list[Result], solvers: list[str]) -> None:
     """Each pair is compared on the problems that both get right, so that no failure counts as a time."""
     rows = []
-    for ours, peer in itertools.product((OURS, TUNED), solvers):
-        if ours not in solvers or peer in (OURS, TUNED):
+    for ours, peer in itertools.product([OURS], solvers):
+        if ours not in solvers or peer == OURS:
             continue
         both = [found for _, found in results if found[ours]["verdict"] == found[peer]["verdict"] == "right"]
         if both:
@@ -173,7 +173,7 @@ def main() -> None:
     collection, problems = arguments.collection, _chosen(parser, arguments)
     if arguments.jobs > len(machine.cores()):
         parser.error(f"--jobs is more than the {len(machine.cores())} cores")
-    solvers = [name for name in arguments.solvers if name in (OURS, TUNED) or collection not in _CONIC]
+    solvers = [name for name in arguments.solvers if name == OURS or collection not in _CONIC]
     if not solvers:
         parser.error(f"only {OURS} is run on {collection}")
     results = _solve_all(problems, solvers, arguments)

@@ -15,11 +15,11 @@ import numpy as np
 
 import fnipm_jax as fn
 from benchmarks import hlo, models, options, report
-from fnipm_jax import plan, planner
-from fnipm_jax.batching import tiles
-from fnipm_jax.linalg import lapack
+from fnipm_jax import xla
+from fnipm_jax.kkt import plan
+from fnipm_jax.runtime import planner, programs, shards, tiles
 
-LOOP = "usual_steps"
+LOOP = "iterations"
 
 
 class Case(NamedTuple):
@@ -62,35 +62,41 @@ CASES = {
 
 @contextlib.contextmanager
 def gpu_layout() -> Iterator[list[plan.Plan]]:
-    """Within this, a transformed solve gets a GPU's plans on any device. They are listed as they are chosen."""
+    """Within this, a solve gets a GPU's plans on any device. They are listed as they are chosen."""
     chosen: list[plan.Plan] = []
 
     def choose(request: plan.Request, count: int, platform: str, shared: bool) -> plan.Plan:
         chosen.append(planner.choose(request, count, "gpu", shared))
         return chosen[-1]
 
-    jax.clear_caches()
+    def forget() -> None:
+        programs.watch.clear()
+        jax.clear_caches()
+
+    forget()
     try:
-        with mock.patch.object(tiles, "choose", choose):
+        with (
+            mock.patch.object(tiles, "choose", choose),
+            mock.patch.object(shards, "on_one_cpu", lambda _: False),
+        ):
             yield chosen
     finally:
-        jax.clear_caches()
+        forget()
 
 
 def waits(lowered: Any) -> int:
-    """Those of an iteration with its stopping test."""
-    return hlo.Program(lowered.as_text("hlo", debug_info=True)).iteration(LOOP, tested=True).waits
+    """Those of a usual iteration."""
+    return hlo.Program(lowered.as_text("hlo", debug_info=True)).iteration(LOOP, rare=False).waits
 
 
 def _row(name: str, count: int) -> dict[str, Any]:
     report.progress(name)
     row = {"case": name, "waits": waits(CASES[name].traced(count).lower(lowering_platforms=("cuda",)))}
-    with gpu_layout() as plans, mock.patch.object(lapack, "CAN_HANG", False):
+    with gpu_layout() as plans, mock.patch.object(xla, "LAPACK_CAN_HANG", False):
         compiled = CASES[name].traced(count).lower().compile({"xla_backend_optimization_level": 0})
-    step, tested = (hlo.Program(compiled.as_text()).iteration(LOOP, tested) for tested in (False, True))
+    step = hlo.Program(compiled.as_text()).iteration(LOOP, rare=False)
     return row | {
         "launches": step.launches,
-        "tested_launches": tested.launches,
         "bytes": step.bytes // plans[0].width,
         "working_bytes": compiled.memory_analysis().temp_size_in_bytes // plans[0].width,
         "planned_bytes": plans[0].lane_bytes,
@@ -108,9 +114,9 @@ def main() -> None:
         parser.error(f"unknown cases: {', '.join(sorted(unknown))}")
     jax.config.update("jax_enable_x64", True)
     rows = [_row(name, arguments.count) for name in arguments.cases or CASES]
-    header = ["Case", "Waits", "Launches", "With the test", "kB moved", "kB held", "kB planned"]
+    header = ["Case", "Waits", "Launches", "kB moved", "kB held", "kB planned"]
     table = [
-        [*list(row.values())[:4], *(report.cell(size / 1e3) for size in list(row.values())[4:])] for row in rows
+        [*list(row.values())[:3], *(report.cell(size / 1e3) for size in list(row.values())[3:])] for row in rows
     ]
     report.print_table(header, table)
     report.conclude(

@@ -55,7 +55,7 @@ def _serve(m: int, n: int, count: int, seed: int) -> None:
     problem = jax.device_put(fn.LP(lps.A, lps.b, lps.c))
 
     def run() -> fn.Solution:
-        return jax.block_until_ready(fn.solve_batch(problem, tol=TOL, compilation="tuned"))
+        return jax.block_until_ready(fn.solve_batch(problem, tol=TOL))
 
     began = time.perf_counter()
     solution = run()

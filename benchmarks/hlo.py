@@ -60,20 +60,20 @@ class Program:
             elif found := _INSTRUCTION.match(line):
                 own[found[1]] = _Instruction(*found.groups()[1:])
 
-    def iteration(self, loop: str, tested: bool) -> Counts:
-        """One pass of the loop with this scope. `tested` takes each second branch, not the first."""
+    def iteration(self, loop: str, rare: bool) -> Counts:
+        """One pass of the loop with this scope. `rare` takes each second branch, not the first."""
         loops = (
             each for own in self._computations.values() for each in own.values() if each.operation == "while"
         )
         found = next(each for each in loops if re.search(rf'op_name="([^"]*/)?{loop}/while"', each.rest))
-        return self._pass(found, tested)
+        return self._pass(found, rare)
 
-    def _pass(self, loop: _Instruction, tested: bool) -> Counts:
+    def _pass(self, loop: _Instruction, rare: bool) -> Counts:
         body, condition = loop.called("body", "condition")
         if trips := self._trips(loop):
-            return Counts().plus(self._run(body, tested), trips)
+            return Counts().plus(self._run(body, rare), trips)
         # The number of passes depends on the data, so this is the least.
-        return self._run(body, tested).plus(self._run(condition, tested)).plus(Counts(waits=1))
+        return self._run(body, rare).plus(self._run(condition, rare)).plus(Counts(waits=1))
 
     def _trips(self, loop: _Instruction) -> int:
         """The passes of a loop that only counts up to a constant; else 0."""
@@ -86,17 +86,17 @@ class Program:
         limit = test[last.operands[1]]
         return int(limit.operands[0]) if limit.operation == "constant" and "direction=LT" in last.rest else 0
 
-    def _run(self, name: str, tested: bool) -> Counts:
+    def _run(self, name: str, rare: bool) -> Counts:
         own, total = self._computations[name], Counts()
         for each in own.values():
             if each.operation == "while":
-                total = total.plus(self._pass(each, tested))
+                total = total.plus(self._pass(each, rare))
             elif each.operation == "conditional":
                 branches = each.called("branch_computations", "false_computation", "true_computation")
-                chosen = self._run(branches[min(tested, len(branches) - 1)], tested)
+                chosen = self._run(branches[min(rare, len(branches) - 1)], rare)
                 total = total.plus(chosen).plus(Counts(waits=len(branches) > 1))
             elif each.operation == "call":
-                total = total.plus(self._run(each.called("to_apply")[0], tested))
+                total = total.plus(self._run(each.called("to_apply")[0], rare))
             elif each.operation not in _FREE:
                 total = total.plus(Counts(1, 0, self._moved(each, [own[name] for name in each.operands])))
         return total

@@ -1,22 +1,24 @@
 """`solve` and `solve_batch`: they check arguments, and put precision, batching and derivatives together."""
 
 import numbers
-from typing import Any
+from typing import Any, Literal, get_args
 
 import jax
 import numpy as np
 
-from fnipm_jax import staged
+from fnipm_jax.driver.call import solve_plainly, solve_traced
+from fnipm_jax.driver.outline import Options, outline_of
+from fnipm_jax.ipm.run import Settings
+from fnipm_jax.kkt.plan import LINEAR_SOLVERS, LinearSolver
 from fnipm_jax.methods.adaptive import Adaptive
 from fnipm_jax.methods.base import Method, require
 from fnipm_jax.modes import default_modes
-from fnipm_jax.plain.call import solve_plainly
-from fnipm_jax.plain.jobs import COMPILATIONS, Compilation
-from fnipm_jax.plan import LINEAR_SOLVERS, LinearSolver
 from fnipm_jax.precision import cast, default_tol, is_traced, with_precision
 from fnipm_jax.problems.base import Problem
 from fnipm_jax.solution import Solution
-from fnipm_jax.solver.run import Settings
+
+Compilation = Literal["auto", "quick", "tuned"]
+COMPILATIONS = get_args(Compilation)
 
 
 @default_modes()
@@ -47,9 +49,7 @@ def solve(
         start: an earlier `Solution` of a problem of the same shape, or its (x, y, s), to start near.
         linear_solver: how the Newton system is solved: "by_rows", "by_variables" or "sparse". "auto" takes
             the one of least estimated cost.
-        compilation: "quick" for the program that compiles soonest, "tuned" for the one that runs fastest.
-            "auto" begins with the first, and takes the second once the work repays it. Under a transform the
-            program is the tuned one.
+        compilation: has no effect. "auto", "quick" and "tuned" all name the one program.
         time_limit: seconds, without compilation, after which a plain call ends as at `max_iter`.
 
     Returns:
@@ -167,7 +167,7 @@ def _dispatch(
             raise ValueError(f"start cannot be used with method {type(method).__name__}, which has its own")
         start = _start_arrays(start)
     trace_rows = int(np.max(max_iter)) if trace and max_iter is not None else None
-    options = staged.Options(bool(trace), trace_rows, tile, linear_solver)
+    options = Options(bool(trace), trace_rows, tile, linear_solver)
     exact = smoothing is None or (isinstance(smoothing, numbers.Real) and smoothing == 0)
     traced = is_traced((problem, method, tol, max_iter, smoothing, start))
     if time_limit is not None and traced:
@@ -186,9 +186,10 @@ def _dispatch(
         )
         arguments = (cast(analyzed, dtype), settings, cast(start, dtype))
         batched = _batched_leaves(*arguments, count)
+        outline = outline_of(options, arguments, batched)
         if traced:
-            return staged.solve(options, arguments, batched, count)
-        return solve_plainly(options, arguments, batched, count, compilation, time_limit)
+            return solve_traced(outline, arguments, batched, count)
+        return solve_plainly(outline, arguments, batched, count, time_limit)
 
     return with_precision(problem.precision_data(), compute, problem.was_float64, traced)
 

@@ -8,13 +8,16 @@ L = 1. No operation mixes lanes, which is why one bad member cannot spoil anothe
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from fnipm_jax import xla
+from fnipm_jax.xla import once
 
 Tree = Any
 """A pytree of arrays with a lane axis."""
@@ -47,20 +50,35 @@ def _sum(array: Array, axis: int) -> Array:
     return lax.reduce(array, np.zeros((), array.dtype), lambda a, b: -(-a - b), (axis,))
 
 
+def reductions(sums: Sequence[Tree] = (), peaks: Sequence[Tree] = ()) -> list[Array]:
+    """The sum of each tree of `sums`, then the largest magnitude in each of `peaks`, by lane.
+
+    All arrays of one shape are reduced in one loop, which also computes their entries. That is quicker to
+    compile and to run than a loop each, so ask for as much at once as you can.
+    """
+    groups: dict[tuple[int, ...], list[tuple[int, Array]]] = {}
+    for index, tree in enumerate((*sums, *peaks)):
+        for leaf in jax.tree.leaves(tree):
+            groups.setdefault(leaf.shape, []).append((index, as_columns(leaf)))
+    parts: list[list[Array]] = [[] for _ in (*sums, *peaks)]
+    for group in groups.values():
+        found = xla.reduce_columns(
+            *(leaf for _, leaf in group), sums=sum(index < len(sums) for index, _ in group)
+        )
+        for (index, _), part in zip(group, found, strict=True):
+            parts[index].append(part)
+    return [functools.reduce(jnp.add if i < len(sums) else jnp.maximum, own) for i, own in enumerate(parts)]
+
+
 def total(tree: Tree, costly: bool = False) -> Array:
-    """The sum of all entries, by lane. `costly` entries are computed first, in a loop of their own."""
-
-    def add_up(columns: Array) -> Array:
-        if columns.shape[1] == 1 and 32 < len(columns) <= 1024:
-            # A product is vectorised and a plain sum is not. With one row, XLA would turn it back into a sum.
-            return matmul(np.outer([1, 0], np.ones(len(columns))).astype(columns.dtype), columns)[0]
-        if columns.shape[1] == 1:
-            return columns.sum(0)
-        if costly or len(columns) > 32:
-            return matmul(jnp.ones(len(columns), columns.dtype), columns)
-        return _sum(columns, 0)
-
-    return summed(add_up(as_columns(leaf)) for leaf in jax.tree.leaves(tree))
+    """The sum of all entries, by lane. In a wide tile, `costly` entries are computed in a loop of their own."""
+    leaves = [as_columns(leaf) for leaf in jax.tree.leaves(tree)]
+    if width(leaves) < WIDE:
+        return summed(map(xla.column_sums, leaves))
+    return summed(
+        matmul(jnp.ones(len(own), own.dtype), own) if costly or len(own) > 32 else _sum(own, 0)
+        for own in leaves
+    )
 
 
 def contract(left: Array, right: Array, axis: int) -> Array:
@@ -94,12 +112,6 @@ def overlay(tree: Tree, parts: Tree) -> Tree:
     return jax.tree.map(lambda new, old: old if new is None else new, parts, tree, is_leaf=lambda a: a is None)
 
 
-def partial_dot(left: Tree, right: Tree) -> Array | float:
-    """The inner product over the parts in which `left` is not None."""
-    terms = partial_map(operator.mul, left, right)
-    return total(terms) if jax.tree.leaves(terms) else 0.0
-
-
 def norm(tree: Tree) -> Array:
     """The Euclidean norm, by lane."""
     return jnp.sqrt(dot(tree, tree))
@@ -107,19 +119,17 @@ def norm(tree: Tree) -> Array:
 
 def largest(tree: Tree) -> Array:
     """The largest magnitude, by lane; 0 of no entries."""
+    return reductions(peaks=[tree])[0]
 
-    def peak(columns: Array) -> Array:
-        if columns.shape[1] == 1:
-            return columns.max(0, initial=0)
-        # As with `_sum`, the library's reduction would be far slower.
-        return lax.reduce(columns, np.zeros((), columns.dtype), lambda a, b: -jnp.minimum(-a, -b), (0,))
 
-    return functools.reduce(jnp.maximum, (peak(jnp.abs(as_columns(leaf))) for leaf in jax.tree.leaves(tree)))
+def anywhere(*conditions: Tree) -> list[Array]:
+    """For each tree of conditions whether one of them holds, by lane."""
+    return [count > 0 for count in reductions(jax.tree.map(lambda leaf: leaf.astype(jnp.float32), conditions))]
 
 
 def finite(tree: Tree) -> Array:
     """Whether all entries are finite, by lane."""
-    return total(jax.tree.map(lambda leaf: (~jnp.isfinite(leaf)).astype(leaf.dtype), tree)) == 0
+    return largest(tree) < jnp.inf
 
 
 def add(left: T, right: T) -> T:
@@ -164,10 +174,7 @@ def move(start: T, length: Array | float, direction: T) -> T:
 
 def select(condition: Array, chosen: T, otherwise: T) -> T:
     """`chosen` in the lanes where the condition holds, `otherwise` in the rest."""
-    leaves = jax.tree.leaves(chosen)
-    if jnp.size(condition) > 1 and any(jnp.ndim(leaf) > 1 for leaf in leaves):
-        # XLA would recompute a cheap condition for every entry, but computes a square root only once.
-        condition = jnp.sqrt(condition.astype(jnp.result_type(*leaves, float))) > 0
+    condition = once(jnp.asarray(condition))  # or it is found again for every entry
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
@@ -192,6 +199,14 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T
     )
 
 
+def if_any(condition: Array, update: Callable[[T], T], state: T) -> T:
+    """`update(state)` if the condition holds in some lane, else the state.
+
+    It is a loop of at most one pass, which works in place where a branch would copy the state.
+    """
+    return lax.while_loop(lambda own: own[0], lambda own: (False, update(own[1])), (condition.any(), state))[1]
+
+
 def one_lane(tree: T) -> T:
     """One problem's arrays as a tile of one lane."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], tree)
@@ -209,13 +224,13 @@ def widen(tree: T, count: int) -> T:
 
 def concatenate(*arrays: Array) -> Array:
     """Some arrays, shared or not, one after the other."""
-    return jnp.concatenate(widen(arrays, width(arrays)))
+    return once(jnp.concatenate(widen(arrays, width(arrays))))
 
 
 def flatten(tree: Tree) -> Array:
     """The variables of all cones as one (N, L)."""
-    leaves = widen(jax.tree.leaves(tree), width(tree))
-    return jnp.concatenate([as_columns(leaf) for leaf in leaves])
+    leaves = [as_columns(leaf) for leaf in jax.tree.leaves(tree)]
+    return concatenate(*leaves) if len(leaves) > 1 else leaves[0]
 
 
 def unflatten(flat: Array, like: Tree) -> Tree:

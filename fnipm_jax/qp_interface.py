@@ -7,17 +7,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from fnipm_jax.api import solve
+from fnipm_jax.api import Compilation, solve
+from fnipm_jax.ipm.run import Outcome
+from fnipm_jax.kkt.plan import LinearSolver
 from fnipm_jax.methods.adaptive import Adaptive
 from fnipm_jax.methods.base import Method
 from fnipm_jax.modes import default_modes
-from fnipm_jax.plain.jobs import Compilation
-from fnipm_jax.plan import LinearSolver
 from fnipm_jax.precision import namespace
 from fnipm_jax.problems.base import problem
 from fnipm_jax.problems.stacked import Stacked, array_of, rows_of, vector_of
 from fnipm_jax.solution import Residuals
-from fnipm_jax.solver.run import Outcome
 from fnipm_jax.status import Status
 
 

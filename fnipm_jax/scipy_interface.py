@@ -11,18 +11,17 @@ import numpy as np
 from jax import Array
 
 from fnipm_jax import lanes, scipy_options
-from fnipm_jax.api import solve
+from fnipm_jax.api import Compilation, solve
+from fnipm_jax.ipm.run import Outcome
+from fnipm_jax.kkt.plan import LinearSolver
 from fnipm_jax.methods.adaptive import Adaptive
 from fnipm_jax.methods.base import Method
 from fnipm_jax.modes import default_modes
-from fnipm_jax.plain.jobs import Compilation
-from fnipm_jax.plan import LinearSolver
 from fnipm_jax.precision import is_traced, namespace
 from fnipm_jax.problems.base import as_operator, problem
 from fnipm_jax.problems.bounded import with_infinities
 from fnipm_jax.problems.stacked import Stacked, rows_of, vector_of
 from fnipm_jax.solution import Certificate, Record
-from fnipm_jax.solver.run import Outcome
 from fnipm_jax.sparse import is_sparse
 from fnipm_jax.status import Status
 

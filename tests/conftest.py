@@ -1,12 +1,12 @@
+import contextlib
 import os
 
 import jax
 import jaxlib.version
 import pytest
 
-from fnipm_jax import planner, programs
-from fnipm_jax.batching import tiles
-from fnipm_jax.plain import call
+from benchmarks.device_program import gpu_layout
+from fnipm_jax.runtime import programs
 
 jax.config.update("jax_enable_x64", True)
 # Most tests spend their time compiling. Those that compute much, and most subprocesses, are optimized as a
@@ -21,17 +21,15 @@ def pytest_addoption(parser):
 
 
 @pytest.fixture(autouse=True)
-def gpu_layout_if_asked(request, monkeypatch):
-    if request.config.getoption("gpu_layout"):
-        monkeypatch.setattr(
-            tiles, "choose", lambda request, count, _, shared: planner.choose(request, count, "gpu", shared)
-        )
-        monkeypatch.setattr(call, "_on_one_cpu", lambda leaves: False)
+def gpu_layout_if_asked(request):
+    with gpu_layout() if request.config.getoption("gpu_layout") else contextlib.nullcontext():
+        yield
 
 
 @pytest.fixture(autouse=True)
 def room_for_programs():
     if programs.crowded():
+        programs.watch.clear()
         jax.clear_caches()
 
 

@@ -28,9 +28,7 @@ def _ours(_: Batch) -> Iterator[Entry]:
 
         def run() -> Any:
             # On curved cones the solver goes on to a tenth of its tolerance.
-            solution = fn.solve_batch(
-                fn.ConeProgram(A, program.b, program.c, cones, P), tol=10 * TOL, compilation="tuned"
-            )
+            solution = fn.solve_batch(fn.ConeProgram(A, program.b, program.c, cones, P), tol=10 * TOL)
             return np.asarray(jax.block_until_ready(solution).x)[:, program.answer]
 
         run()

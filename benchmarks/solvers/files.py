@@ -3,7 +3,6 @@
 All of them get the problem from `fn.read`, and run with their default settings.
 """
 
-import functools
 import json
 import math
 import os
@@ -24,10 +23,9 @@ from benchmarks import checks, machine
 from benchmarks.compile_clock import compiling
 from benchmarks.race import OURS
 from benchmarks.solvers import drivers
+from fnipm_jax.driver.memory import request_of
 from fnipm_jax.kkt.sparse import layout_of
-from fnipm_jax.plain.jobs import Compilation
-from fnipm_jax.plain.memory import request_of
-from fnipm_jax.planner import choose
+from fnipm_jax.runtime.planner import choose
 
 Answer = dict[str, Any]
 
@@ -51,12 +49,12 @@ def _analyse(problem: Any) -> None:
         layout_of(plan.analysis, plan.step)
 
 
-def _ours(problem: Any, compilation: Compilation = "auto") -> Answer:
+def _ours(problem: Any) -> Answer:
     with compiling() as clock:
         began = time.perf_counter()
         _analyse(problem)
         analysis = time.perf_counter() - began - clock.seconds
-        solution = jax.tree.map(np.asarray, fn.solve(problem, compilation=compilation))
+        solution = jax.tree.map(np.asarray, fn.solve(problem))
         seconds = time.perf_counter() - began - clock.seconds
     answer = {
         "seconds": seconds,
@@ -158,10 +156,8 @@ def _piqp(lp: fn.GeneralLP | fn.QP) -> Answer:
     }
 
 
-TUNED = f"{OURS}-tuned"
 SOLVERS = {
     OURS: _ours,
-    TUNED: functools.partial(_ours, compilation="tuned"),
     "clarabel": _clarabel,
     "piqp": _piqp,
     "highs": _highs,

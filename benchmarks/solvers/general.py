@@ -45,7 +45,7 @@ class Way(NamedTuple):
 
 def _ours(workload: Workload) -> Iterator[Way]:
     def run() -> fn.Solution:
-        return jax.block_until_ready(fn.solve_batch(workload.problem(), compilation="tuned"))
+        return jax.block_until_ready(fn.solve_batch(workload.problem()))
 
     def read(solution: fn.Solution) -> Answers:
         return Answers(*map(np.asarray, (solution.status, solution.x, solution.iterations)))

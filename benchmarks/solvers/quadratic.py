@@ -54,7 +54,7 @@ def _ours(qps: SolvedQPs) -> Iterator[Entry]:
 
     def load(part: SolvedQPs) -> Run:
         def run() -> Any:
-            return jax.block_until_ready(fn.solve_batch(part.problem(), compilation="tuned")).x
+            return jax.block_until_ready(fn.solve_batch(part.problem())).x
 
         run()
         return run

@@ -71,11 +71,16 @@ class Iteration:
         self.n = jnp.maximum(model.cone.degree(origin.s) + self.embedded, 1)
         """The number of pairs."""
         self.gap = gap(model, origin)
+        if isinstance(system := self.system, HomogeneousSystem):
+            unrefined = system.direction(1.0, lanes.scale(-2.0, system.products), None, None)[0]
+            self._column = system.column(unrefined, self.gap)
 
     def direction(self, change: Pairs) -> Point:
         """The feasible direction that changes the products by `change`, to first order. It is linear."""
-        eta = -lanes.dot(self.identity, change) / self.gap if self.embedded else 0.0
-        return self.system.solve(eta, *change)
+        if not isinstance(self.system, HomogeneousSystem):
+            return self.system.solve(0.0, change[0])
+        eta = -lanes.dot(self.identity, change) / self.gap
+        return self.system.moving_tau(eta, change, self._column, self.system.workspace())[0]
 
     def newton(self, mu: Array) -> Point:
         """The Newton direction to the μ-centre, (1.5) and (3.9)."""

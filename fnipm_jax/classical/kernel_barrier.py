@@ -94,9 +94,8 @@ def _with_transpose(kkt: Factorization) -> Factorization:
     The map from (f, g) to (dv, -dy) is symmetric, so the transpose is one more solve.
     """
 
-    def backward(saved: None, weights: tuple[Tree, Array, Tree]) -> tuple[Tree, Array]:
-        of_dv, of_dy, of_lifted = weights
-        dv, dy, _ = kkt.solve(of_dv, -of_dy - kkt.A.apply(of_lifted))
+    def backward(saved: None, weights: tuple[Tree, Array]) -> tuple[Tree, Array]:
+        dv, dy = kkt.solve(weights[0], -weights[1])
         return dv, -dy
 
     solve = jax.custom_vjp(kkt.solve)

@@ -37,7 +37,7 @@ class Mehrotra(FeasibleMethod):
     def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
         cone = model.algebra
         here = Iteration(
-            model, state, residuals, refinements=0 if model.plan.unrolled and type(cone) is Orthant else 4
+            model, state, residuals, refinements=0 if not model.plan.refines and type(cone) is Orthant else 4
         )
 
         predictor = here.direction(lanes.scale(-1.0, here.products))

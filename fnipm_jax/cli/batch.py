@@ -10,11 +10,9 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from tqdm import tqdm
 
-from fnipm_jax.batching.shards import may_spread
 from fnipm_jax.cli import runtime, solver_options
 from fnipm_jax.cli.batch_chunks import Chunks, chunk_size
 from fnipm_jax.cli.batch_sources import Planted, Source, Stored
@@ -22,9 +20,8 @@ from fnipm_jax.cli.batch_tally import Tally
 from fnipm_jax.cli.destinations import check_destination
 from fnipm_jax.cli.failures import UsageError
 from fnipm_jax.cli.solver_options import whole_number
-from fnipm_jax.plain import memory
-from fnipm_jax.plain.jobs import Compilation, for_job
-from fnipm_jax.plan import LinearSolver
+from fnipm_jax.driver import memory
+from fnipm_jax.kkt.plan import LinearSolver
 from fnipm_jax.storage.npz import open_npz
 from fnipm_jax.storage.solutions import write_solutions
 
@@ -74,9 +71,7 @@ def run(args: argparse.Namespace) -> int:
             size = min(args.chunk, max(source.count, 1)) if args.chunk else None
             size = size or chunk_size(source, place.device.platform)
             _check_memory(source, size, args.linear_solver, place)
-            if args.compilation == "auto":
-                options["compilation"] = _compilation(source, options, place)
-            gathers = _agree(place, [task, size, args.max_iter, options["compilation"]], saves)
+            gathers = _agree(place, [task, size, args.max_iter], saves)
             chunks = Chunks(source, size, options, place, pin=args.device is not None)
             tally = Tally(options["tol"], planted=source.seed is not None)
             began = time.perf_counter()
@@ -89,7 +84,7 @@ def run(args: argparse.Namespace) -> int:
     if place.process_index == 0:
         report = task | {"device": runtime.describe(place.device), "device_count": chunks.device_count}
         report |= (
-            {"process_count": place.process_count, "chunk": size, "compilation": options["compilation"]}
+            {"process_count": place.process_count, "chunk": size, "compilation": "tuned"}
             | tally.report()
             | seconds
         )
@@ -122,14 +117,6 @@ def _check_memory(source: Source, size: int, linear_solver: LinearSolver, place:
     # The structure is read from the data, so those must be known to fit first.
     needs |= memory.factor_needs(source.analyzed(), linear_solver, source.dtype, size, place.device)
     memory.require(needs, memory.capacity(place.device))
-
-
-def _compilation(source: Source, options: dict[str, Any], place: runtime.Runtime) -> Compilation:
-    """One program for all chunks. The quick one is for a single CPU device."""
-    if place.device.platform != "cpu" or (jax.local_device_count() > 1 and may_spread([])):
-        return "tuned"
-    request = memory.request_of(source.analyzed(), options["linear_solver"], source.dtype)
-    return for_job(request, source.count, options["method"].max_iter(source.outline.rank()))
 
 
 def _agree(place: runtime.Runtime, task: object, saves: bool) -> bool:
@@ -180,8 +167,6 @@ def _format(report: dict[str, Any]) -> str:
         lines["wrong"] = "{wrong:,} answers disagree with the planted optimum"
     if report["count"]:
         lines["throughput"] = "{solves_per_second:,.1f} problems/s while solving"
-        if report["compilation"] == "quick":
-            lines["throughput"] += ", in the quick program; --compilation tuned is several times as fast"
     lines["time"] = (
         "compile {compile_seconds:.2f} s, "
         + ("generate" if planted else "read")

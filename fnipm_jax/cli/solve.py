@@ -16,11 +16,11 @@ from fnipm_jax.cli import model_file, runtime, solve_report, solver_options
 from fnipm_jax.cli.destinations import check_destination, check_picture
 from fnipm_jax.cli.failures import BAD_INPUT, INTERRUPTED, UsageError, cause_of, say
 from fnipm_jax.cli.iteration_log import iteration_log
+from fnipm_jax.driver import memory
+from fnipm_jax.driver.watched import Interrupted
 from fnipm_jax.files import FileFormatError
 from fnipm_jax.files.conic_model import ConicModel
-from fnipm_jax.plain import memory
-from fnipm_jax.plain.watched import Interrupted
-from fnipm_jax.plan import LinearSolver
+from fnipm_jax.kkt.plan import LinearSolver
 from fnipm_jax.plots._figure import save_panels
 from fnipm_jax.plots.convergence import plot_convergence
 from fnipm_jax.problems.base import Problem, entries

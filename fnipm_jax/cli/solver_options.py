@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 from fnipm_jax import classical
+from fnipm_jax.api import COMPILATIONS
 from fnipm_jax.cli.failures import UsageError
+from fnipm_jax.kkt.plan import LINEAR_SOLVERS
 from fnipm_jax.methods.adaptive import Adaptive
 from fnipm_jax.methods.base import Method
 from fnipm_jax.methods.full_newton import FullNewton
-from fnipm_jax.plain.jobs import COMPILATIONS
-from fnipm_jax.plan import LINEAR_SOLVERS
 from fnipm_jax.precision import default_tol
 from fnipm_jax.problems.base import Problem
 from fnipm_jax.status import Status
@@ -31,8 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-iter", type=whole_number(0, 2**30), metavar="N", help="the limit on factorizations")
     newton = "how the Newton system is solved (default: auto, the least estimated cost)"
     add("--linear-solver", choices=LINEAR_SOLVERS, default="auto", help=newton)
-    program = "the program that compiles soonest, or that runs fastest (default: auto, by the size of the job)"
-    add("--compilation", choices=COMPILATIONS, default="auto", help=program)
+    add("--compilation", choices=COMPILATIONS, default="auto", help="has no effect: there is one program")
 
 
 def chosen(args: argparse.Namespace, problem: Problem, dtype: Any, path: str | None) -> dict[str, Any]:

@@ -59,12 +59,16 @@ class Frame(abc.ABC):
     s: Tree
 
     @abc.abstractmethod
-    def condense(self, local: Local, products: Tree) -> Tree:
-        """The f of  H dv - Aᵀdy = f, from the right-hand sides `local` and  s∘dp + p∘ds = products."""
+    def divided(self, products: Tree) -> Tree:
+        """The q with p∘q = products. Then  s∘dp + p∘ds = products  reads  ds = q - (s/p) dp."""
 
-    def expand(self, dv: Tree, reduced: Local, products: Tree) -> tuple[Tree, Tree]:
-        """(dx, ds), given dv and the right-hand sides with Aᵀdy taken off `reduced.dual`."""
-        return dv, reduced.dual
+    def condense(self, local: Local, quotient: Tree) -> Tree:
+        """The f of  H dv - Aᵀdy = f, from the right-hand sides `local` and that q."""
+        return lanes.subtract(quotient, local.dual)
+
+    def expand(self, dv: Tree, bound: Tree, quotient: Tree) -> tuple[Tree, Tree]:
+        """(dx, ds), given dv, the right-hand side of the bounds and that q."""
+        return dv, lanes.subtract(quotient, dv)
 
     def hessian(self, v: Tree) -> Tree:
         """H v."""
@@ -215,6 +219,10 @@ class Cone(abc.ABC):
     def nearest(self, v: Tree) -> Tree:
         """The feasible variables nearest to those of an iterate. A curved cone's are feasible as they are."""
         return v
+
+    def within_bounds(self, x: Tree, tau: Array) -> Tree:
+        """A primal point whose variables rounding has not moved out of their bounds."""
+        return x
 
     def recession(self, v: Tree) -> Tree:
         """The same for the directions along which a feasible point stays feasible."""

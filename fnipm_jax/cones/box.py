@@ -16,6 +16,8 @@ from fnipm_jax.cones.base import Cone, Frame, Local, positive_part
 from fnipm_jax.cones.orthant import DiagonalFrame, SomeBounds, rigid, variable_floor
 from fnipm_jax.lanes import Tree
 
+_SIGNS = np.array([1, -1])[:, None, None]
+
 
 class Boxed(NamedTuple):
     """A primal point. The slacks are kept apart from the values, since v - lower would lose their digits."""
@@ -29,16 +31,16 @@ class BoxFrame(DiagonalFrame):
 
     def __init__(self, box: "Box", x: Boxed, s: Array, floor: Tree) -> None:
         self.box, reciprocal = box, 1 / x.slack
-        curvature = s[0] * reciprocal[0] + s[1] * reciprocal[1]
+        self._ratios = s * reciprocal
+        curvature = self._ratios[0] + self._ratios[1]
         super().__init__(x, s, reciprocal, curvature, box.movable / jnp.maximum(curvature, floor))
 
-    def condense(self, local: Local, products: Array) -> Array:
-        products = products if local.bound is None else products + self.s * local.bound
-        return self.box.G_transpose(products * self.reciprocal) - local.dual
+    def condense(self, local: Local, quotient: Array) -> Array:
+        return self.box.G_transpose(quotient + self._ratios * local.bound) - local.dual
 
-    def expand(self, dv: Array, reduced: Local, products: Array) -> tuple[Boxed, Array]:
-        dp = self.box.G(dv) if reduced.bound is None else self.box.G(dv) - reduced.bound
-        return Boxed(dv, dp), (products - self.s * dp) * self.reciprocal
+    def expand(self, dv: Array, bound: Array, quotient: Array) -> tuple[Boxed, Array]:
+        dp = self.box.G(dv) - bound
+        return Boxed(dv, dp), quotient - self._ratios * dp
 
 
 @jax.tree_util.register_dataclass
@@ -76,6 +78,9 @@ class Box(SomeBounds):
         limits = jnp.where(self.present > 0, self.bounds, -jnp.inf)
         return self.movable * jnp.clip(v, limits[0], -limits[1])
 
+    def within_bounds(self, x: Boxed, tau: Array) -> Boxed:
+        return Boxed(dataclasses.replace(self, bounds=self.bounds * tau).nearest(x.value), x.slack)
+
     def recession(self, v: Array) -> Array:
         return dataclasses.replace(self, bounds=jnp.zeros_like(self.present)).nearest(v)
 
@@ -111,6 +116,13 @@ class Box(SomeBounds):
         v += self.G_transpose(jnp.where(near > 0, slack - (self.G(v) - self.bounds), 0))
         return self._paired(v, jnp.where(near > 0, slack, jnp.maximum(self.G(v) - self.bounds, slack)), mu)
 
+    def _primal(self, v: Array, p: Array) -> Boxed:
+        return Boxed(v, jnp.where(self.present > 0, p, 1))
+
+    def with_fixed(self, s: Array, reduced: Array) -> Array:
+        """s, with the reduced cost of each fixed variable on the side that its sign names."""
+        return jnp.where(self.movable > 0, s, jnp.maximum(_SIGNS.astype(s.dtype) * reduced, 0))
+
     def inverse(self, s: Array) -> Boxed:
         return Boxed(jnp.zeros_like(s[0]), jnp.where(s > 0, 1 / s, 1))
 
@@ -126,7 +138,7 @@ class Box(SomeBounds):
         return x.slack
 
     def G(self, v: Array) -> Array:
-        return self.present * np.array([1, -1], v.dtype)[:, None, None] * v
+        return self.present * _SIGNS.astype(v.dtype) * v
 
     def G_transpose(self, s: Array) -> Array:
         return s[0] - s[1]

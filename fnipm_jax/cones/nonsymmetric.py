@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fnipm_jax import lanes
-from fnipm_jax.cones.base import Cone, Curve, Frame, Local, limit_mu
+from fnipm_jax.cones.base import Cone, Curve, Frame, limit_mu
 from fnipm_jax.cones.taylor import Taylor
 from fnipm_jax.lanes import Tree
 
@@ -133,8 +133,8 @@ class NonsymmetricFrame(Frame):
         first = sigma[0] + self._beta[0] * sigma[1] + self._beta[1] * sigma[2]
         return join([entry * length for entry, length in zip((first, *sigma[1:]), self._lengths, strict=True)])
 
-    def condense(self, local: Local, products: Array) -> Array:
-        return products - local.dual
+    def divided(self, products: Array) -> Array:
+        return products
 
     def hessian(self, v: Array) -> Array:
         return self._curvature * v

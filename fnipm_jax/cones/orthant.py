@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from fnipm_jax import lanes
-from fnipm_jax.cones.base import Frame, Local, SymmetricCone, limit_mu, positive_part
+from fnipm_jax.cones.base import Frame, SymmetricCone, limit_mu, positive_part
 from fnipm_jax.lanes import Tree
 
 PROXIMAL = {64: 3e-7, 32: 1e-3}
@@ -31,11 +31,11 @@ class DiagonalFrame(Frame):
         """A frame with this D."""
         return DiagonalFrame(diagonal, jnp.ones_like(diagonal), 1 / diagonal, 1 / diagonal, diagonal)
 
-    def condense(self, local: Local, products: Array) -> Array:
-        return products * self.reciprocal - local.dual
+    def divided(self, products: Array) -> Array:
+        return products * self.reciprocal
 
-    def expand(self, dv: Array, reduced: Local, products: Array) -> tuple[Tree, Array]:
-        return dv, (products - self.s * dv) * self.reciprocal
+    def expand(self, dv: Array, bound: Tree, quotient: Array) -> tuple[Tree, Array]:
+        return dv, quotient - self.curvature * dv
 
     def hessian(self, v: Array) -> Array:
         return self.curvature * v
@@ -126,6 +126,15 @@ class Orthant(SymmetricCone):
         x = positive_part(v - reduced, mu)
         return x, mu / x
 
+    def on_ray(self, v: Array) -> tuple[Tree, Array]:
+        """(x, s) at a direction of recession, with a Hessian that is small, except at the zeros of p."""
+        p = jnp.maximum(self.G(v), rigid(v.dtype) ** -2)
+        s = self.identity(p) * PROXIMAL[jnp.finfo(v.dtype).bits] * jnp.where(self.G(v) > 0, p, 1)
+        return self._primal(v, p), s
+
+    def _primal(self, v: Array, p: Array) -> Tree:
+        return jnp.where(self.identity(p) > 0, p, v)
+
     def inverse(self, s: Array) -> Tree:
         return 1 / s
 
@@ -144,6 +153,9 @@ class Orthant(SymmetricCone):
 
     def nearest(self, v: Array) -> Array:
         return jnp.maximum(v, 0)
+
+    def within_bounds(self, x: Tree, tau: Array) -> Tree:
+        return self.nearest(x)
 
     def recession(self, v: Array) -> Array:
         return self.nearest(v)

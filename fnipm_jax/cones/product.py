@@ -39,11 +39,14 @@ class ProductFrame(Frame):
         self.parts = parts
         self.x, self.s = _unzip(tuple((part.x, part.s) for part in parts))
 
-    def condense(self, local: Local, products: Tree) -> Tree:
-        return _each(self.parts, "condense", _locals(local), products)
+    def divided(self, products: Tree) -> Tree:
+        return _each(self.parts, "divided", products)
 
-    def expand(self, dv: Tree, reduced: Local, products: Tree) -> tuple[Tree, Tree]:
-        return _unzip(_each(self.parts, "expand", dv, _locals(reduced), products))
+    def condense(self, local: Local, quotient: Tree) -> Tree:
+        return _each(self.parts, "condense", _locals(local), quotient)
+
+    def expand(self, dv: Tree, bound: Tree, quotient: Tree) -> tuple[Tree, Tree]:
+        return _unzip(_each(self.parts, "expand", dv, bound, quotient))
 
     def hessian(self, v: Tree) -> Tree:
         return _each(self.parts, "hessian", v)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fnipm_jax import lanes
-from fnipm_jax.cones.base import Frame, Local, SymmetricCone, positive_part
+from fnipm_jax.cones.base import Frame, SymmetricCone, positive_part
 from fnipm_jax.lanes import Tree
 
 ROOT2 = math.sqrt(2)
@@ -70,9 +70,9 @@ class SecondOrderFrame(Frame):
         unit = _join(gamma, tail / (_head(x_unit) + _head(s_unit) + 2 * gamma))
         self.x = self.s = jnp.sqrt(self.squared_length) * unit
 
-    def condense(self, local: Local, products: Array) -> Array:
+    def divided(self, products: Array) -> Array:
         head = _inner(reflect(self.x), products) / self.squared_length
-        return ROOT2 * _join(head, (_tail(products) - head * _tail(self.x)) / _head(self.x)) - local.dual
+        return ROOT2 * _join(head, (_tail(products) - head * _tail(self.x)) / _head(self.x))
 
     def low_rank(self) -> tuple[Array, Array, Array]:
         """(d, u, v) with W² = diag(d) + uuᵀ - vvᵀ in each cone, where diag(d) - vvᵀ is positive definite.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fnipm_jax import lanes
-from fnipm_jax.cones.base import Frame, Local, SymmetricCone, positive_part
+from fnipm_jax.cones.base import Frame, SymmetricCone, positive_part
 from fnipm_jax.cones.matrices import (
     cholesky,
     congruence,
@@ -41,8 +41,8 @@ class SemidefiniteFrame(Frame):
         self.means = (values[:, :, None] + values[:, None]) / 2
         self.x = self.s = self.means * _unit(x)
 
-    def condense(self, local: Local, products: Array) -> Array:
-        return products / self.means - local.dual
+    def divided(self, products: Array) -> Array:
+        return products / self.means
 
     def primal(self, v: Array) -> Array:
         return congruence(self.basis, v)

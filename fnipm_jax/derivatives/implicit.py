@@ -10,172 +10,191 @@ any eigenvalue decomposition. The exact derivative is the same system with w at 
 """
 
 import functools
+import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.flatten_util import ravel_pytree
 
 from fnipm_jax import lanes
-from fnipm_jax.batching.tiles import call_tiled
-from fnipm_jax.cones.base import Cone
 from fnipm_jax.cones.box import Box
 from fnipm_jax.derivatives.sensitivity import solve_sensitivity
+from fnipm_jax.ipm import scaling
+from fnipm_jax.ipm.limit import Limit
+from fnipm_jax.ipm.run import Outcome, Settings
+from fnipm_jax.kkt.plan import Plan
 from fnipm_jax.lanes import Tree
-from fnipm_jax.modes import default_modes, x64_enabled
+from fnipm_jax.modes import default_modes
+from fnipm_jax.newton.model import Model
 from fnipm_jax.operators.quadratic import Quadratic
-from fnipm_jax.plan import Plan, Request
 from fnipm_jax.problems.base import Problem
-from fnipm_jax.solver import presolve, scaling
-from fnipm_jax.solver.run import Outcome, Settings
+from fnipm_jax.runtime.tiles import Tiled
 from fnipm_jax.status import Status
 
 Solver = Callable[[Problem, Settings, Tree], Outcome]
+Data = tuple[Problem, Array | None]
+"""What a solution is differentiated in: the problem and the smoothing."""
+
+_INVERSES: weakref.WeakKeyDictionary[Tiled, Tiled] = weakref.WeakKeyDictionary()
+"""The solver of the symmetric system that goes with each solver of problems."""
 
 
-def differentiable(solver: Callable[..., Outcome], request: Request) -> Solver:
-    """`solver(with_face, ...)` for one problem, with its derivative in the problem and the smoothing.
+def differentiable(solvers: dict[bool, Tiled]) -> Solver:
+    """The solver of one problem with its derivative, from those without and with the `limit`.
 
-    Only a solve that is differentiated looks for the face.
+    Only a solve that is differentiated looks for the limit.
     """
-    plain, with_face = (jax.custom_jvp(functools.partial(solver, wanted)) for wanted in (False, True))
+    plain, with_limit = (jax.custom_jvp(functools.partial(solvers[wanted])) for wanted in (False, True))
 
-    @default_modes(x64_enabled())
-    def rule(keep_face: bool, primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
+    @default_modes(solvers[True].x64)
+    def rule(keep_limit: bool, primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
         problem, settings, _ = primals
-        outcome = with_face(*primals)
+        outcome = with_limit(*primals)
         tangent = _tangent(
-            request, (problem, settings.smoothing), (tangents[0], tangents[1].smoothing), outcome
+            solvers[True], (problem, settings.smoothing), (tangents[0], tangents[1].smoothing), outcome
         )
-        return (outcome, tangent) if keep_face else (outcome._replace(face=None), tangent._replace(face=None))
+        return (
+            (outcome, tangent) if keep_limit else (outcome._replace(limit=None), tangent._replace(limit=None))
+        )
 
     plain.defjvp(functools.partial(rule, False), symbolic_zeros=True)
-    with_face.defjvp(functools.partial(rule, True), symbolic_zeros=True)
+    with_limit.defjvp(functools.partial(rule, True), symbolic_zeros=True)
     return plain
 
 
-def _tangent(request: Request, data: tuple[Problem, Array | None], changes: Tree, outcome: Outcome) -> Outcome:
-    problem, mu = data
-    v, y, s, status = lanes.one_lane((outcome.v, outcome.y, outcome.s, outcome.status))
-    solved = (status == Status.OPTIMAL) | (status == Status.INACCURATE)
-    smooth = jnp.zeros_like(solved) if mu is None else solved & (mu > 0)
-    level = jnp.where(smooth, 1.0 if mu is None else mu, 1).astype(y.dtype)
-    model = lanes.one_lane(problem).model()
-    # A failed member's data may be NaN, and zero times NaN would reach a parameter that members share.
-    A, c, P = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), (model.A, model.c, model.P))
-    cone, sound = model.cone, model._replace(c=c, P=P)
+class _Solved(NamedTuple):
+    """The data and the solution at which the optimality conditions are differentiated."""
 
-    def lifted(dv: Tree, minus_dy: Array) -> Tree:
-        return A.adjoint(minus_dy) if P is None else lanes.add(A.adjoint(minus_dy), P.apply(dv))
+    data: Data
+    v: Tree
+    y: Array
+    s: Tree
+    status: Array
+    limit: Limit
 
-    frozen = lax.stop_gradient((problem, v, s, level, smooth))
-    limit = functools.partial(_limit, mu is not None)
-    shapes = lanes.only_lane((s, s, v, scaling.no_units(model)))
-    given = (frozen[0], lax.stop_gradient(outcome.face), *lanes.only_lane(frozen[1:]))
-    w_exact, slope, sizes, units = call_tiled(limit, request, shapes, *given)
-    w_exact, slope = lanes.one_lane((w_exact, slope))
-    w = lanes.add(w_exact, lanes.multiply(slope, lanes.subtract(s, frozen[2])))
-    w = lanes.scale(jnp.sqrt(frozen[3] / level), w)
+    def sound(self) -> Array:
+        """Whether there is a solution, (1,)."""
+        return ((self.status == Status.OPTIMAL) | (self.status == Status.INACCURATE))[None]
 
-    def conditions(data: tuple[Problem, Array | None]) -> tuple[Tree, Array, Tree, Array, Array]:
-        """The parts of the optimality conditions that the data move while the solution is held."""
-        model = lanes.one_lane(data[0]).model()
-        reduced, rows = lanes.subtract(model.gradient(v), model.A.adjoint(y)), model.b - model.A.apply(v)
-        h = model.cone.offset()
-        cost = model.objective(v)
-        lagrangian = cost + lanes.dot(y, rows) + lanes.partial_dot(h, s)
-        pull = lanes.zeros_like(s)
-        if isinstance(cone, Box):
-            pull = cone.quadratic(w, h)
-        if data[1] is not None:
-            pull = lanes.move(pull, jnp.where(smooth, data[1] / level, 0), s)
-        return reduced, rows, pull, cost, lagrangian
+    def level(self) -> tuple[Array, Array]:
+        """Whether that is a point of the central path; and its μ, or else 1."""
+        mu = self.data[1]
+        smooth = jnp.zeros(1, bool) if mu is None else self.sound() & (mu > 0)
+        return smooth, jnp.where(smooth, 1.0 if mu is None else mu, 1).astype(self.y.dtype)
 
-    reduced, rows, pull, cost, lagrangian = lanes.keep(solved, _jvp(conditions, data, changes))
+    def model(self) -> Model:
+        """The model. A failed member's data may be NaN, which must not reach a parameter that members share."""
+        model = lanes.one_lane(self.data[0]).model()
+        A, c, P = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), (model.A, model.c, model.P))
+        return model._replace(A=A, c=c, P=P)
 
-    # One flat vector, because JAX cannot transpose a solve whose right-hand side is partly constant.
-    rhs, unflatten = ravel_pytree((lanes.subtract(cone.G_transpose(pull), reduced), rows))
+    def w(self) -> Tree:
+        """The w of the limit, which moves with s and μ as s/√μ does."""
+        (w, slope, s), level = lanes.one_lane((self.limit.w, self.limit.slope, self.s)), self.level()[1]
+        w = lanes.add(w, lanes.multiply(slope, lanes.subtract(s, lax.stop_gradient(s))))
+        return lanes.scale(jnp.sqrt(lax.stop_gradient(level) / level), w)
 
-    def apply(unknowns: Array) -> Array:
-        dv, minus_dy = unflatten(unknowns)
-        stationarity = lanes.add(cone.G_transpose(cone.quadratic(w, cone.G(dv))), lifted(dv, minus_dy))
-        return ravel_pytree((stationarity, A.apply(dv)))[0]
+
+class _Changes(NamedTuple):
+    """The parts of the optimality conditions that the data move while the solution is held."""
+
+    reduced: Tree
+    rows: Array
+    pull: Tree
+    cost: Array
+    lagrangian: Array
+
+
+def _tangent(solver: Tiled, data: Data, tangents: Tree, outcome: Outcome) -> Outcome:
+    """Outside `jit` each of the steps around the linear solve is one small program."""
+    assert outcome.limit is not None
+    solved = _Solved(data, outcome.v, outcome.y, outcome.s, outcome.status, lax.stop_gradient(outcome.limit))
+    moving = [None if isinstance(own, SymbolicZero) else own for own in jax.tree.leaves(tangents)]
+    changes, rhs = _right_side(solved, moving)
+    given = lax.stop_gradient((data[0], solved.limit, solved.status, data[1]))
+    if solver not in _INVERSES:
+        _INVERSES[solver] = Tiled(_solve_tile, solver.request._replace(mixed=False), (*given, rhs), rhs)
 
     def invert(_: Any, rhs: Array) -> Array:
-        given = lanes.only_lane((w_exact, solved, jnp.where(smooth, frozen[3], 0), unflatten(rhs)))
-        return ravel_pytree(call_tiled(_solve_tile, request, given[-1], frozen[0], units, sizes, *given))[0]
+        return _INVERSES[solver](*given, rhs)
 
-    dv, minus_dy = unflatten(lax.custom_linear_solve(apply, rhs, invert, symmetric=True))
-    estimate = lanes.subtract(pull, cone.quadratic(w, cone.G(dv)))
-    ds = cone.split(lanes.add(reduced, lifted(dv, minus_dy)), estimate, w_exact)
+    unknowns = lax.custom_linear_solve(functools.partial(_apply, solved), rhs, invert, symmetric=True)
+    still = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), outcome)
+    return still._replace(**_moves(solved, changes, unknowns))
+
+
+@jax.jit
+def _right_side(solved: _Solved, tangents: list[Array | None]) -> tuple[_Changes, Array]:
+    """The changes, and the right-hand side as one vector: JAX cannot transpose one that is partly constant."""
+    (v, y, s), (smooth, level) = lanes.one_lane((solved.v, solved.y, solved.s)), solved.level()
+    cone, w = solved.model().cone, solved.w()
+
+    def conditions(data: Data) -> _Changes:
+        model = lanes.one_lane(data[0]).model()
+        reduced, rows = lanes.subtract(model.gradient(v), model.A.adjoint(y)), model.b - model.A.apply(v)
+        h, cost = model.cone.offset(), _inner(model.gradient(lanes.scale(0.5, v)), v)
+        pull = cone.quadratic(w, h) if isinstance(cone, Box) else lanes.zeros_like(s)
+        if data[1] is not None:
+            pull = lanes.move(pull, jnp.where(smooth, data[1] / level, 0), s)
+        return _Changes(reduced, rows, pull, cost, cost + _inner(y, rows) + _inner(h, s))
+
+    changes = lanes.keep(solved.sound(), _jvp(conditions, solved.data, tangents))
+    return changes, lanes.flatten(
+        (lanes.subtract(cone.G_transpose(changes.pull), changes.reduced), changes.rows)
+    )[:, 0]
+
+
+def _inner(left: Tree, right: Tree) -> Array | float:
+    """The inner product over the parts in which `left` is not None, by sums that JAX can transpose."""
+    return sum(leaf.sum()[None] for leaf in jax.tree.leaves(lanes.partial_map(jnp.multiply, left, right)))
+
+
+def _lifted(model: Model, unknowns: Array) -> tuple[Tree, Array, Tree]:
+    """dv, -dy and P dv - Aᵀdy."""
+    dv, minus_dy = lanes.unflatten(unknowns[:, None], (model.c, model.b))
+    lifted = model.A.adjoint(minus_dy)
+    return dv, minus_dy, lifted if model.P is None else lanes.add(lifted, model.P.apply(dv))
+
+
+@jax.jit
+def _apply(solved: _Solved, unknowns: Array) -> Array:
+    """The left side of the symmetric system."""
+    model = solved.model()
+    cone, (dv, _, lifted) = model.cone, _lifted(model, unknowns)
+    stationarity = lanes.add(cone.G_transpose(cone.quadratic(solved.w(), cone.G(dv))), lifted)
+    return lanes.flatten((stationarity, model.A.apply(dv)))[:, 0]
+
+
+@jax.jit
+def _moves(solved: _Solved, changes: _Changes, unknowns: Array) -> dict[str, Tree]:
+    """The tangents of v, y, s and the objective."""
+    model = solved.model()
+    cone, (dv, minus_dy, lifted) = model.cone, _lifted(model, unknowns)
+    estimate = lanes.subtract(changes.pull, cone.quadratic(solved.w(), cone.G(dv)))
+    ds = cone.split(lanes.add(changes.reduced, lifted), estimate, lanes.one_lane(solved.limit.w))
     # At an optimum the objective moves as the Lagrangian does, whether or not the solution has a derivative.
-    objective = (
-        lagrangian if mu is None else jnp.where(smooth, cost + lanes.dot(sound.gradient(v), dv), lagrangian)
+    objective = changes.lagrangian
+    if solved.data[1] is not None:
+        along = changes.cost + _inner(model.gradient(lanes.one_lane(solved.v)), dv)
+        objective = jnp.where(solved.level()[0], along, objective)
+    return lanes.only_lane(
+        lanes.keep(solved.sound(), {"v": dv, "y": -minus_dy, "s": ds, "objective": objective})
     )
 
-    dv, dy, ds, objective = lanes.only_lane(lanes.keep(solved, (dv, -minus_dy, ds, objective)))
-    still = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), outcome)
-    return still._replace(v=dv, y=dy, s=ds, objective=objective)
 
-
-def _jvp(function: Callable[[Tree], Tree], data: Tree, changes: Tree) -> Tree:
+def _jvp(function: Callable[[Data], _Changes], data: Data, tangents: list[Array | None]) -> _Changes:
     """The tangent of a function, which spends no work on the leaves that do not change."""
     leaves, structure = jax.tree.flatten(data)
-    tangents = jax.tree.leaves(changes)
-    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+    moving = [i for i, tangent in enumerate(tangents) if tangent is not None]
 
-    def of_moving(*values: Array) -> Tree:
+    def of_moving(*values: Array) -> _Changes:
         given = dict(zip(moving, values, strict=True))
         return function(jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, [leaves[i] for i in moving], [tangents[i] for i in moving])[1]
-
-
-def _limit(
-    smoothed: bool, plan: Plan, problem: Problem, face: Tree, v: Tree, s: Tree, mu: Array, smooth: Array
-) -> tuple[Tree, Tree, Tree, scaling.Units]:
-    """w in the user's units, its slope in s, the equilibrated variables, and those units."""
-    model = problem.model().planned(plan)
-    presolved = presolve.presolve(model)
-    units = scaling.equilibrate(presolved.model)
-    if not model.cone.polyhedral:
-        units = _at_curved_blocks(model.cone, units, face, v, s)
-    cone, root = model.cone, lax.rsqrt(units.primal * units.dual)
-    scaled = lanes.widen(
-        (lanes.divide(v, units.of_variables), lanes.divide(s, units.of_costs), face), plan.width
-    )
-    # w has the units of s/√μ.
-    w, slope = lanes.scale(root, cone.limit(*scaled))
-    w = lanes.multiply(w, units.of_costs)
-    if smoothed:
-        central_slope = jax.tree.map(lambda leaf: lax.rsqrt(mu) * jnp.ones_like(leaf), s)
-        central = lanes.multiply(central_slope, s)
-        if isinstance(cone, Box):
-            central = jnp.where(cone.fixed(), w, central)
-        w, slope = lanes.select(smooth, (central, central_slope), (w, slope))
-    sizes = scaled[0] if presolved.origin is None else (v - presolved.origin) / units.of_variables
-    return *lanes.keep(lanes.finite((w, slope)), (w, slope, sizes)), units
-
-
-def _at_curved_blocks(cone: Cone, units: scaling.Units, face: Tree, v: Tree, s: Tree) -> scaling.Units:
-    """Units in which v and s are near 1 in the curved blocks where neither vanishes.
-
-    Only there is H finite and non-zero, so those blocks set the scale against which its floor must be small.
-    """
-    curved = lanes.overlay(jax.tree.map(jnp.ones_like, face), lanes.zeros_like(cone.polyhedral_parts(face)))
-    counted = jax.tree.map(lambda own, face: own * (face == 0), curved, face)
-
-    def mean(vector: Tree) -> Array:
-        logs = jax.tree.map(
-            lambda size, own: jnp.where(own > 0, jnp.log(size), 0), cone.block_norms(vector), counted
-        )
-        return scaling.power_of_two(jnp.exp(lanes.total(logs) / jnp.maximum(lanes.total(counted), 1)))
-
-    primal, dual = mean(lanes.divide(v, units.of_variables)), mean(lanes.divide(s, units.of_costs))
-    return units._replace(primal=units.primal * primal, dual=units.dual * dual)
 
 
 def _at_curvature(P: Quadratic, units: scaling.Units, mu: Array) -> scaling.Units:
@@ -187,25 +206,21 @@ def _at_curvature(P: Quadratic, units: scaling.Units, mu: Array) -> scaling.Unit
 
 
 def _solve_tile(
-    plan: Plan,
-    problem: Problem,
-    units: scaling.Units,
-    sizes: Tree,
-    w: Tree,
-    solved: Array,
-    mu: Array,
-    rhs: Tree,
-) -> tuple[Tree, Array]:
+    plan: Plan, problem: Problem, limit: Limit, status: Array, mu: Array | None, rhs: Array
+) -> Array:
     """The solution of the symmetric system, found in equilibrated units; zero where there is none."""
+    (w, _, sizes, units), solved = limit, (status == Status.OPTIMAL) | (status == Status.INACCURATE)
+    mu = jnp.zeros_like(units.dual) if mu is None else jnp.where(solved, mu, 0)
     model = problem.model().planned(plan)
     if model.A.shared and (model.P is None or model.P.shared):  # so are the scales, and one copy keeps it so
         rows, columns = jax.tree.map(lambda leaf: leaf[..., :1], (units.rows, units.columns))
         units = units._replace(rows=rows, columns=columns)
     if model.P is not None and model.cone.polyhedral:
         units = _at_curvature(model.P, units, mu)
-    kkt = units.scale_model(model).with_kkt().kkt
+    kkt = units.scale_model(model).with_kkt().solver
     w = lanes.divide(lanes.scale(jnp.sqrt(units.primal * units.dual), w), units.of_costs)
-    f, g = lanes.divide(rhs[0], units.of_costs), rhs[1] * units.rows / units.primal
+    f, g = lanes.unflatten(rhs, (model.c, model.b))
+    f, g = lanes.divide(f, units.of_costs), g * units.rows / units.primal
     dv, minus_dy = solve_sensitivity(kkt, model.cone, w, sizes, mu / (units.primal * units.dual), f, g)
-    unknowns = lanes.multiply(dv, units.of_variables), minus_dy * units.of_multipliers
+    unknowns = lanes.flatten((lanes.multiply(dv, units.of_variables), minus_dy * units.of_multipliers))
     return lanes.keep(solved & lanes.finite(unknowns), unknowns)

@@ -46,8 +46,8 @@ def solve_sensitivity(
 
     def refine(residual: Tree) -> tuple[Tree, Tree]:
         f, g = residual
-        dv, dy, lifted = system.solve(f, g)
-        return (lanes.subtract(lanes.add(f, lifted), frame.hessian(dv)), g - system.A.apply(dv)), (dv, -dy)
+        dv, dy = system.solve(f, g)
+        return (lanes.subtract(f, kkt.dual_side(system, frame, dv, dy)), g - system.A.apply(dv)), (dv, -dy)
 
     rhs = lanes.widen((frame.covector(f), g), lanes.width((w, f, g)))
     fixed = kkt.P is None and isinstance(cone, SymmetricCone)

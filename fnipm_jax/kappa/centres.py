@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fnipm_jax import lanes
-from fnipm_jax.methods import series
+from fnipm_jax.methods.curve import step_along
 from fnipm_jax.newton.model import Model, Point, Residuals
 from fnipm_jax.newton.system import NewtonSystem
 from fnipm_jax.precision import default_tol
@@ -76,7 +76,7 @@ class Path:
 
     def _predict(self, centre: Centre, target: Array, wanted: Array) -> tuple[Array, Point]:
         def predicted(nu: Array) -> Point:
-            return lanes.add(centre.point, series.evaluate(centre.terms, 1 - nu / centre.nu))
+            return lanes.add(centre.point, step_along(centre.terms, 1 - nu / centre.nu))
 
         def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             nu = carry[0]

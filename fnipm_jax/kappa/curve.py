@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array, lax
 
 from fnipm_jax import lanes
-from fnipm_jax.batching.tiles import call_tiled
 from fnipm_jax.kappa.centres import Centre, Path
 from fnipm_jax.kappa.peak import Bracket, Peak
 from fnipm_jax.kappa.safe_step import largest_safe_theta
+from fnipm_jax.kkt.plan import Plan, Request
 from fnipm_jax.methods.base import require
 from fnipm_jax.modes import default_modes
-from fnipm_jax.plan import Plan, Request
 from fnipm_jax.precision import cast, default_tol, is_traced, with_precision
 from fnipm_jax.problems.base import as_array
 from fnipm_jax.problems.linear import LP
 from fnipm_jax.problems.structure import structure_of
+from fnipm_jax.runtime.tiles import Tiled
 
 GRID = np.array([10 ** (-k / 4) for k in (*range(13), 14)] + [1e-4, 1e-5, 1e-6, 1e-7, 1e-8])
 """The default values of ν. They thin out where the path has become nearly straight."""
@@ -107,8 +107,8 @@ def _check(lp: Any, zeta: Any, nu: Any) -> None:
 def _curve(lp: LP, zeta: Array, nu: Array) -> KappaCurve:
     structure = structure_of(lanes.one_lane(lp).model(), with_pattern=False)
     expansions = 16 * (structure.rows + structure.variables)
-    request = Request(structure, nu.dtype.itemsize, "by_rows", extra_numbers=expansions, one_call=False)
-    return call_tiled(_follow, request, KappaCurve(nu, nu, nu, nu, zeta, zeta, zeta), lp, zeta, nu)
+    request = Request(structure, nu.dtype.itemsize, "by_rows", extra_numbers=expansions)
+    return Tiled(_follow, request, (lp, zeta, nu), KappaCurve(nu, nu, nu, nu, zeta, zeta, zeta))(lp, zeta, nu)
 
 
 class _Walk(NamedTuple):

@@ -40,8 +40,8 @@ class Factorization(NamedTuple):
     """The system at one point."""
 
     A: InFrame
-    solve: Callable[[Tree, Array], tuple[Tree, Array, Tree]]
-    """From (f, g) to (dv, dy, Aᵀdy - P dv)."""
+    solve: Callable[[Tree, Array], tuple[Tree, Array]]
+    """From (f, g) to (dv, dy)."""
     attempts: Array
     """The number of factorizations that it took, (L,)."""
     shift: Array
@@ -60,19 +60,18 @@ class KKT(abc.ABC):
         solver.P = self.P and self.P.weighted(factor)
         return solver
 
-    def less_quadratic(self, frame: Frame, lifted: Tree, dv: Tree) -> Tree:
-        """lifted - P dv, in a frame."""
-        return (
-            lifted if self.P is None else lanes.subtract(lifted, frame.covector(self.P.apply(frame.primal(dv))))
-        )
+    def dual_side(self, system: Factorization, frame: Frame, dv: Tree, dy: Array) -> Tree:
+        """(H + P) dv - Aᵀdy, with no regularization."""
+        side = lanes.subtract(frame.hessian(dv), system.A.adjoint(dy))
+        return side if self.P is None else lanes.add(side, frame.covector(self.P.apply(frame.primal(dv))))
 
     @abc.abstractmethod
     def factor(
-        self, frame: Frame, regularization: Regularization, retry: bool = True, twice: Array | None = None
+        self, frame: Frame, regularization: Regularization, retry: bool = True, second: Array | None = None
     ) -> Factorization:
         """Factor the system of a frame.
 
-        With `retry` a failure is repeated at once with a larger shift. In the lanes marked `twice`, a dense
+        With `retry` a failure is repeated at once with a larger shift. In the lanes marked `second`, a dense
         solver corrects its factor by a second one; see `Factor.corrected`.
         """
 
@@ -93,13 +92,7 @@ def with_diagonal(factor: Callable[..., Factorization]) -> Callable[..., Factori
             return factor(self, frame, *arguments, **options)
         # A diagonal entry that rounding has made negative counts as 0.
         diagonal = lanes.scale(self.P.weight, self.P.map(lambda entries: jnp.maximum(entries, 0)).diagonal)
-        system = factor(self, raised(frame, diagonal), *arguments, **options)
-
-        def solve(f: Tree, g: Array) -> tuple[Tree, Array, Tree]:
-            dv, dy, lifted = system.solve(f, g)
-            return dv, dy, self.less_quadratic(frame, lifted, dv)
-
-        return system._replace(solve=solve)
+        return factor(self, raised(frame, diagonal), *arguments, **options)
 
     return wrapped
 

@@ -22,7 +22,7 @@ class ByRows(KKT):
 
     @with_diagonal
     def factor(
-        self, frame: Frame, regularization: Regularization, retry: bool = True, twice: Array | None = None
+        self, frame: Frame, regularization: Regularization, retry: bool = True, second: Array | None = None
     ) -> Factorization:
         A, gram = self._A.normal_matrix(frame)
         shift, floor, _ = regularization
@@ -31,9 +31,7 @@ class ByRows(KKT):
             return A.apply(frame.weight(A.adjoint(y)))
 
         def exact(gram: Array) -> Factor:
-            return self._kind.of(gram, self._kind.first_shift(shift, twice), floor, retry).corrected(
-                multiply, twice
-            )
+            return self._kind.corrected(gram, shift, floor, retry, multiply, second)
 
         if self._narrow is None:
             invert = (factor := exact(gram)).solver()
@@ -41,12 +39,11 @@ class ByRows(KKT):
             assert isinstance(frame, DiagonalFrame)
             rough = self._narrow.gram(DiagonalFrame.weighing(narrowed(frame.diagonal)))
             factor, invert = mixed_factor(
-                self._kind, rough, lambda: exact(self._A.gram(frame)), multiply, shift, twice
+                self._kind, rough, lambda: exact(self._A.gram(frame)), multiply, shift, second
             )
 
-        def solve(f: Tree, g: Array) -> tuple[Tree, Array, Tree]:
+        def solve(f: Tree, g: Array) -> tuple[Tree, Array]:
             dy = invert(g - A.apply(frame.weight(f)))
-            lifted = A.adjoint(dy)
-            return frame.weight(lanes.add(f, lifted)), dy, lifted
+            return frame.weight(lanes.add(f, A.adjoint(dy))), dy
 
         return Factorization(A, solve, factor.attempts, factor.shift, factor.failed())

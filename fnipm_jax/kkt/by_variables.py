@@ -33,7 +33,7 @@ class ByVariables(KKT):
 
     @with_diagonal
     def factor(
-        self, frame: Frame, regularization: Regularization, retry: bool = True, twice: Array | None = None
+        self, frame: Frame, regularization: Regularization, retry: bool = True, second: Array | None = None
     ) -> Factorization:
         assert isinstance(frame, DiagonalFrame)
         A, slacks, (shift, _, floor) = self._A.in_frame(frame), self._slacks, regularization
@@ -58,17 +58,16 @@ class ByVariables(KKT):
 
         def exact() -> Factor:
             gram = formed(transpose, jnp.asarray)
-            first = self._kind.first_shift(shift, twice)
-            return self._kind.of(gram, first, jnp.zeros_like(shift), retry).corrected(multiply, twice)
+            return self._kind.corrected(gram, shift, jnp.zeros_like(shift), retry, multiply, second)
 
         if self._narrow is None:
             invert = (factor := exact()).solver()
         else:
             factor, invert = mixed_factor(
-                self._kind, formed(self._narrow, narrowed), exact, multiply, shift, twice
+                self._kind, formed(self._narrow, narrowed), exact, multiply, shift, second
             )
 
-        def solve(f: Array, g: Array) -> tuple[Array, Array, Array]:
+        def solve(f: Array, g: Array) -> tuple[Array, Array]:
             own = f
             if slacks is not None:
                 own, of_slacks = slacks.split(own)
@@ -78,6 +77,6 @@ class ByVariables(KKT):
             dy = (g - transpose.adjoint(dv)) / pivots
             if slacks is not None:
                 dv = lanes.concatenate(dv, slack_weights * (of_slacks + slacks.slopes * slacks.by_slack(dy)))
-            return dv, dy, A.adjoint(dy)
+            return dv, dy
 
         return Factorization(A, solve, factor.attempts, factor.shift, factor.failed())

@@ -30,7 +30,7 @@ class CoupledByRows(KKT):
         self._matrix = add_diagonal(jnp.pad(matrix, (rest, rest, (0, 0))), diagonal)
 
     def factor(
-        self, frame: Frame, regularization: Regularization, retry: bool = True, twice: Array | None = None
+        self, frame: Frame, regularization: Regularization, retry: bool = True, second: Array | None = None
     ) -> Factorization:
         assert self.P is not None
         A, like, (shift, floor, _) = self._A.in_frame(frame), self.P.diagonal, regularization
@@ -45,17 +45,17 @@ class CoupledByRows(KKT):
         lower = Cholesky.of(add_diagonal(P, stiffness(weights)), shift, jnp.zeros_like(shift)).lower
         units = lanes.widen(jnp.eye(self._A.rows, dtype=shift.dtype)[..., None], count)
         W = solve_lower(lower, jax.vmap(lambda y: lanes.flatten(A.adjoint(y)))(units).T)
-        factor = Cholesky.of(lanes.matmul(W.mT, W).T, shift, floor, retry)
-        factor = factor.corrected(
-            lambda y: lanes.matmul(W.mT, lanes.matmul(W, y.T[..., None]))[..., 0].T, twice
-        )
+
+        def multiply(y: Array) -> Array:
+            return lanes.matmul(W.mT, lanes.matmul(W, y.T[..., None]))[..., 0].T
+
+        factor = Cholesky.corrected(lanes.matmul(W.mT, W).T, shift, floor, retry, multiply, second)
         invert = factor.solver()
 
-        def solve(f: Tree, g: Array) -> tuple[Tree, Array, Tree]:
+        def solve(f: Tree, g: Array) -> tuple[Tree, Array]:
             half = solve_lower(lower, lanes.flatten(f).T[..., None])
             dy = invert(g - lanes.matmul(W.mT, half)[..., 0].T)
             dv = solve_lower(lower, half + lanes.matmul(W, dy.T[..., None]), transpose=True)[..., 0].T
-            dv = lanes.unflatten(jnp.where(weights == 0, 0, dv), f)
-            return dv, dy, self.less_quadratic(frame, A.adjoint(dy), dv)
+            return lanes.unflatten(jnp.where(weights == 0, 0, dv), f), dy
 
         return Factorization(A, solve, factor.attempts, factor.shift, factor.failed())

@@ -52,12 +52,12 @@ class Orthogonalized(KKT):
         self._T, self._product = store(Dense.of(T)), store(Dense.of(lax.map(A.adjoint, T)))
 
     def factor(
-        self, frame: Frame, regularization: Regularization, retry: bool = True, twice: Array | None = None
+        self, frame: Frame, regularization: Regularization, retry: bool = True, second: Array | None = None
     ) -> Factorization:
-        system = ByRows(self._product, self.P, self._kind).factor(frame, regularization, retry, twice)
+        system = ByRows(self._product, self.P, self._kind).factor(frame, regularization, retry, second)
 
-        def solve(f: Tree, g: Array) -> tuple[Tree, Array, Tree]:
-            dv, z, lifted = system.solve(f, self._T.apply(g))
-            return dv, self._T.adjoint(z), lifted
+        def solve(f: Tree, g: Array) -> tuple[Tree, Array]:
+            dv, z = system.solve(f, self._T.apply(g))
+            return dv, self._T.adjoint(z)
 
         return system._replace(A=self._A.in_frame(frame), solve=solve)

@@ -10,7 +10,7 @@ D includes the diagonal of P. The columns that its other entries couple are in A
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +38,7 @@ class Layout(NamedTuple):
     """The tables of one analysis. The matrix is a sum of terms, each two entries of A times a weight."""
 
     tape: Tables
-    assembly: Any
+    assembly: Sums
     """The `Sums` that fill the tape's slots from (D₁, -D₂⁻¹, 1, minus the weight of P)."""
     left: np.ndarray
     right: np.ndarray
@@ -55,50 +55,37 @@ class Layout(NamedTuple):
     tail: Tail | None = None
 
 
-class Recording:
-    """The tape of an analysis, and the terms that fill it."""
-
-    def __init__(self, analysis: Analysis, step: Step) -> None:
-        tape, matrix, kept = Tape(analysis.symbolic, analysis.signs, step), analysis.matrix, analysis.kept
-        nodes, columns = np.arange(len(analysis.signs)), len(matrix.signs)
-        diagonal, self.slots = tape.slot_of(nodes, nodes), tape.size
-        self.targets = np.concatenate(
-            [tape.slot_of(analysis.rows, analysis.columns), diagonal[matrix.height :], [ONE]]
-        )
-        direct, coupled = np.full(len(analysis.direct), columns), np.full(len(analysis.coupled), columns + 1)
-        first = np.concatenate([analysis.left, analysis.direct, len(matrix.rows) + 1 + analysis.coupled])
-        self.sources = np.concatenate([analysis.weights, direct, coupled, kept, [columns]])
-        left, right = (
-            np.pad(side, (0, len(self.targets) - len(side)), constant_values=len(matrix.rows))
-            for side in (first, analysis.right)
-        )
-        is_kept = np.isin(np.arange(columns), kept)
-        leading = np.isin(np.arange(matrix.height), matrix.rows[analysis.direct])
-        own = np.where(is_kept, analysis.nodes, 0)[: matrix.variables]
-        tail = Tail(analysis.tail, tape, analysis.signs) if analysis.tail else None
-        self.layout = Layout(
-            tape.tables, None, left, right, diagonal, is_kept, leading, kept[kept < matrix.variables], own, tail
-        )
-
-
-recorded = functools.lru_cache(maxsize=8)(Recording)
-
-
 @functools.lru_cache(maxsize=8)
 def layout_of(analysis: Analysis, step: Step) -> Layout:
-    """The layout whose tables are constants of a program."""
-    recording = recorded(analysis, step)
-    return recording.layout._replace(
-        assembly=Sums(recording.targets, recording.sources, recording.slots, step.one_call)
+    """The tape of an analysis, and the terms that fill it."""
+    tape, matrix, kept = Tape(analysis.symbolic, analysis.signs, step), analysis.matrix, analysis.kept
+    nodes, columns = np.arange(len(analysis.signs)), len(matrix.signs)
+    diagonal = tape.slot_of(nodes, nodes)
+    targets = np.concatenate([tape.slot_of(analysis.rows, analysis.columns), diagonal[matrix.height :], [ONE]])
+    direct, coupled = np.full(len(analysis.direct), columns), np.full(len(analysis.coupled), columns + 1)
+    first = np.concatenate([analysis.left, analysis.direct, len(matrix.rows) + 1 + analysis.coupled])
+    assembly = Sums(
+        targets, np.concatenate([analysis.weights, direct, coupled, kept, [columns]]), tape.size, step.one_call
+    )
+    left, right = (
+        np.pad(side, (0, len(targets) - len(side)), constant_values=len(matrix.rows))
+        for side in (first, analysis.right)
+    )
+    is_kept = np.isin(np.arange(columns), kept)
+    leading = np.isin(np.arange(matrix.height), matrix.rows[analysis.direct])
+    own = np.where(is_kept, analysis.nodes, 0)[: matrix.variables]
+    tail = Tail(analysis.tail, tape, analysis.signs) if analysis.tail else None
+    return Layout(
+        tape.tables, assembly, left, right, diagonal, is_kept, leading, kept[kept < matrix.variables], own, tail
     )
 
 
 class SparseLDL(KKT):
-    """A tape's pivots are safe, so it never fails. Only curved cones need the `analysis`."""
+    """A tape's pivots are safe, so it never fails."""
 
-    def __init__(self, A: Operator, P: Quadratic | None, layout: Layout, analysis: Analysis | None) -> None:
+    def __init__(self, A: Operator, P: Quadratic | None, layout: Layout, analysis: Analysis) -> None:
         self._A, self.P, self._layout, self._values = A, P, layout, A.entries()
-        self._matrix = analysis.matrix if analysis is not None and analysis.matrix.groups else None
+        self._matrix = analysis.matrix if analysis.matrix.groups else None
         self._coefficients = None if self._matrix and self._matrix.extras else self._products(self._values)
 
     def _products(self, values: Array) -> Coefficients:
@@ -134,7 +121,7 @@ class SparseLDL(KKT):
 
     @with_diagonal
     def factor(
-        self, frame: Frame, regularization: Regularization, retry: bool = True, twice: Array | None = None
+        self, frame: Frame, regularization: Regularization, retry: bool = True, second: Array | None = None
     ) -> Factorization:
         shift, floor, leading_floor = regularization
         layout, A, m = self._layout, self._A.in_frame(frame), self._A.rows
@@ -158,17 +145,16 @@ class SparseLDL(KKT):
         if layout.tail is not None:
             invert = layout.tail.solver(entries, factor, extra)
 
-        def solve(f: Tree, g: Array) -> tuple[Tree, Array, Tree]:
+        def solve(f: Tree, g: Array) -> tuple[Tree, Array]:
             weighted, others = frame.weight(f), []
             if variables.size:
                 weighted = unflatten(jnp.where(is_kept, 0, flatten(weighted)), f)
                 others.append(-take(flatten(f), variables))
             others.append(jnp.zeros((kept - len(variables), 1), g.dtype))
             unknowns = invert(lanes.concatenate(g - A.apply(weighted), *others))
-            lifted = A.adjoint(unknowns[:m])
-            dv = frame.weight(lanes.add(f, lifted))
+            dv = frame.weight(lanes.add(f, A.adjoint(unknowns[:m])))
             if variables.size:
                 dv = unflatten(jnp.where(solved_for, take(unknowns, layout.nodes), flatten(dv)), f)
-            return dv, unknowns[:m], lifted
+            return dv, unknowns[:m]
 
         return Factorization(A, solve, jnp.ones_like(shift, jnp.int32), shift, jnp.zeros_like(shift, bool))

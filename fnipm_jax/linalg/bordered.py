@@ -10,11 +10,13 @@ from jax import Array, lax
 from fnipm_jax import lanes
 from fnipm_jax.lanes import matmul
 from fnipm_jax.linalg.elimination import safe_pivot, solve_with
-from fnipm_jax.linalg.factor import Factor, padding
+from fnipm_jax.linalg.factor import Factor, no_attempts, padding
 from fnipm_jax.linalg.rows import over_rows, place, row_of, stages
 
 
-def inverse_rows(square: Array, pivot_of: Callable[[Array, Array], Array]) -> Array:
+def inverse_rows(
+    square: Array, pivot_of: Callable[[Array, Array], Array], runs: list[tuple[int, int]]
+) -> Array:
     """L⁻¹ of (m, m), with each pivot taken from its computed value and its diagonal entry."""
 
     def border(k: Array, rows: Array) -> Array:
@@ -24,7 +26,7 @@ def inverse_rows(square: Array, pivot_of: Callable[[Array, Array], Array]) -> Ar
         return place(place(rows, -corner * matmul(below, rows), k), corner, k, k)
 
     rows = jnp.zeros((0, 0), square.dtype)
-    for first, end in stages(len(square)):
+    for first, end in runs:
         rows = over_rows(first, end, border, jnp.pad(rows, (0, end - first)))
     return rows
 
@@ -40,10 +42,15 @@ class Bordered(Factor):
     attempts: Array
 
     @classmethod
-    def of(cls, matrix: Array, shift: Array, floor: Array, retry: bool = True) -> "Bordered":
+    def blank(cls, matrix: Array) -> "Bordered":
+        return cls(jnp.zeros(matrix.shape[:2], matrix.dtype), *no_attempts(matrix))
+
+    @classmethod
+    def of(cls, matrix: Array, shift: Array, floor: Array, retry: Array | bool = True) -> "Bordered":
         rows = inverse_rows(
             matrix.reshape(matrix.shape[:2]),
             lambda pivot, diagonal: safe_pivot(pivot, padding(diagonal, shift, floor)),
+            stages(len(matrix)),
         )
         return Bordered(rows, shift, jnp.ones(1, jnp.int32))
 
@@ -63,5 +70,5 @@ class Bordered(Factor):
 
     def times(self, second: Factor, wanted: Array) -> "Bordered":
         rows = lax.map(lambda row: matmul(row[:, 0], self.rows), second.inverse())
-        sound = wanted & lanes.finite(matmul(rows, rows[0])[:, None])
+        sound = wanted & lanes.finite(rows[..., None])
         return Bordered(jnp.where(sound, rows, self.rows), self.shift, self.attempts + wanted * second.attempts)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from fnipm_jax import lanes
 from fnipm_jax.linalg.elimination import solve_with
-from fnipm_jax.linalg.factor import GREATEST_SHIFT, Factor, least_shift, padding
+from fnipm_jax.linalg.factor import GREATEST_SHIFT, Factor, least_shift, no_attempts, padding
 from fnipm_jax.linalg.lapack import cholesky, solve_lower
 
 LEAST_BLOCK = 24
@@ -61,11 +61,15 @@ class Cholesky(Factor):
     attempts: Array
 
     @classmethod
-    def first_shift(cls, shift: Array, twice: Array | None) -> Array:
+    def first_shift(cls, shift: Array, second: Array) -> Array:
         return shift  # a failure raises it
 
     @classmethod
-    def of(cls, matrix: Array, shift: Array, floor: Array, retry: bool = True) -> "Cholesky":
+    def blank(cls, matrix: Array) -> "Cholesky":
+        return cls(jnp.zeros_like(jnp.moveaxis(matrix, -1, 0)), *no_attempts(matrix))
+
+    @classmethod
+    def of(cls, matrix: Array, shift: Array, floor: Array, retry: Array | bool = True) -> "Cholesky":
         stack = jnp.moveaxis(matrix, -1, 0)
         count, m, _ = stack.shape
         diagonal = stack.reshape(count, m * m)[:, :: m + 1].T
@@ -80,13 +84,13 @@ class Cholesky(Factor):
             return cls(lower, jnp.where(is_sound(lower), shift, GROWTH * shift), attempts)
 
         def failed(factor: Cholesky) -> Array:
-            return factor.failed() & (factor.shift < GREATEST_SHIFT) & lanes.finite(diagonal)
+            return retry & factor.failed() & (factor.shift < GREATEST_SHIFT) & lanes.finite(diagonal)
 
         def again(last: Cholesky) -> Cholesky:
             return attempt(last.shift, last.attempts + failed(last))
 
         first = attempt(jnp.broadcast_to(shift, count), jnp.ones(count, jnp.int32))
-        return lax.while_loop(lambda factor: failed(factor).any(), again, first) if retry else first
+        return first if retry is False else lax.while_loop(lambda factor: failed(factor).any(), again, first)
 
     def failed(self) -> Array:
         return ~is_sound(self.lower)

@@ -24,7 +24,7 @@ def dense_is_definite(matrix: Array) -> Array:
     """For (n, n, L)."""
     n, _, count = matrix.shape
     if count == 1 and n <= IN_LINE:
-        factor = inverse_rows(matrix[..., 0], lambda pivot, _: pivot)[..., None]
+        factor = inverse_rows(matrix[..., 0], lambda pivot, _: pivot, [(0, n)])[..., None]
     else:
         factor = inverse_factor(matrix) if n <= BLOCK else jnp.moveaxis(cholesky(matrix.T), 0, -1)
     return lanes.finite(lanes.diagonal(factor))

@@ -2,12 +2,15 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fnipm_jax import lanes
 from fnipm_jax.linalg.elimination import product
+
+Map = Callable[[Array], Array]
 
 GREATEST_SHIFT = 1e-3
 """A matrix that cannot be factored with this shift is given up."""
@@ -28,21 +31,17 @@ class Factor(abc.ABC):
 
     @classmethod
     @abc.abstractmethod
-    def of(cls, matrix: Array, shift: Array, floor: Array, retry: bool = True) -> Self:
+    def of(cls, matrix: Array, shift: Array, floor: Array, retry: Array | bool = True) -> Self:
         """Factor (m, m, L). With `retry` it succeeds also where rounding has made the matrix indefinite."""
 
     @classmethod
-    def first_shift(cls, shift: Array, twice: Array | None) -> Array:
-        """The shift of a factor that is to be `corrected` in the lanes marked `twice`.
+    def first_shift(cls, shift: Array, second: Array) -> Array:
+        """The shift of a factor that a `second` one may correct.
 
-        It must exceed the rounding errors of the pivots, which the second pass would magnify. That pass
+        It must exceed the rounding errors of the pivots, which the second factor would magnify. That one
         restores what the shift hides.
         """
-        return (
-            shift
-            if twice is None
-            else jnp.maximum(shift, twice * least_shift(shift.dtype) ** 0.87).astype(shift.dtype)
-        )
+        return jnp.maximum(shift, second * least_shift(shift.dtype) ** 0.87).astype(shift.dtype)
 
     def failed(self) -> Array:
         """Where there is no factor."""
@@ -65,20 +64,45 @@ class Factor(abc.ABC):
         inverse = self.inverse()
         return product(inverse, lax.map(multiply, inverse).swapaxes(0, 1))
 
-    def corrected(self, multiply: Callable[[Array], Array], wanted: Array | None) -> Self:
-        """A factor that is good for condition numbers up to about eps^-1.5, in the lanes that want it.
+    @classmethod
+    def corrected(
+        cls, matrix: Array, shift: Array, floor: Array, retry: bool, multiply: Map, second: Array | None
+    ) -> Self:
+        """The factor of M, good for condition numbers up to about eps^-1.5 in the lanes marked `second`.
 
         Forming M rounds away its eigenvalues below eps. `multiply`, which applies A D Aᵀ factor by factor, does
         not. So L⁻¹ M L⁻ᵀ, built with m such products, holds them, and its factor corrects L, as in CholeskyQR2.
+        The two factorizations are passes of one loop.
         """
+        if second is None:
+            return cls.of(matrix, shift, floor, retry)
+        first_shift, small = cls.first_shift(shift, second), least_shift(matrix.dtype) ** 0.75
 
-        def second_pass() -> Any:
-            inner = self.congruence(multiply)
-            floor = jnp.full_like(self.shift, least_shift(inner.dtype) ** 0.75)
-            assert wanted is not None
-            return self.times(self.of((inner + inner.swapaxes(0, 1)) / 2, floor, floor), wanted)
+        def inner_matrix(factor: Factor) -> Array:
+            inner = factor.congruence(multiply)
+            return (inner + inner.swapaxes(0, 1)) / 2
 
-        return self if wanted is None else lax.cond(wanted.any(), second_pass, lambda: self)
+        def one_pass(carry: tuple[Array, Array, Self]) -> tuple[Array, Array, Self]:
+            done, matrix, first = carry
+            again = done > 0
+            shifts = (jnp.where(again, small, own) for own in (first_shift, floor))
+            new = cls.of(matrix, *shifts, again | retry)
+            factor = lanes.if_any(again, lambda new: first.times(new, second), new)
+            return done + 1, lanes.if_any(second & ~again, lambda _: inner_matrix(factor), matrix), factor
+
+        matrix, passes = lanes.widen(matrix, len(shift)), 1 + second.any()
+        start = jnp.int32(0), matrix, cls.blank(matrix)
+        return lax.while_loop(lambda carry: carry[0] < passes, one_pass, start)[2]
+
+    @classmethod
+    @abc.abstractmethod
+    def blank(cls, matrix: Array) -> Self:
+        """Zeros in the shapes of a matrix's factor."""
+
+
+def no_attempts(matrix: Array) -> tuple[Array, Array]:
+    """The `shift` and the `attempts` of a blank factor."""
+    return jnp.zeros(matrix.shape[-1], matrix.dtype), jnp.zeros(matrix.shape[-1], jnp.int32)
 
 
 def padding(diagonal: Array, shift: Array, floor: Array) -> Array:

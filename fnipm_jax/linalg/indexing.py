@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 FOLDED = 1024
-"""Up to this many indices may be folded. Without a barrier they can be part of a single call."""
+"""Up to this many indices may be folded."""
 ALIGNMENT = 64
 """XLA shares an array with NumPy, without a copy, if its address is a multiple of this."""
 
@@ -43,13 +43,6 @@ def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = math.prod(shape) * dtype.itemsize
     memory = np.zeros(size + ALIGNMENT, np.uint8)
     return memory[-memory.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
-
-
-def extended(table: np.ndarray, length: int) -> np.ndarray:
-    """The table, followed by zeros up to this length."""
-    longer = aligned((length, *table.shape[1:]), table.dtype)
-    longer[: len(table)] = table
-    return longer
 
 
 def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:

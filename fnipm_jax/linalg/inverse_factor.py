@@ -14,7 +14,7 @@ from jax import Array
 from fnipm_jax import lanes
 from fnipm_jax.lanes import einsum
 from fnipm_jax.linalg.elimination import BLOCK, inverse_factor, product, solve_with
-from fnipm_jax.linalg.factor import Factor, padding
+from fnipm_jax.linalg.factor import Factor, no_attempts, padding
 
 
 def _stored(rows: Array) -> Array:
@@ -32,7 +32,11 @@ class InverseFactor(Factor):
     attempts: Array
 
     @classmethod
-    def of(cls, matrix: Array, shift: Array, floor: Array, retry: bool = True) -> "InverseFactor":
+    def blank(cls, matrix: Array) -> "InverseFactor":
+        return cls(jnp.zeros_like(_stored(matrix)), *no_attempts(matrix))
+
+    @classmethod
+    def of(cls, matrix: Array, shift: Array, floor: Array, retry: Array | bool = True) -> "InverseFactor":
         count = matrix.shape[-1]
         rows = inverse_factor(matrix, padding(lanes.diagonal(matrix), shift, floor))
         return InverseFactor(_stored(rows), jnp.broadcast_to(shift, count), jnp.ones(count, jnp.int32))

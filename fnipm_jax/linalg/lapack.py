@@ -12,18 +12,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib.version
 from jax import Array, lax
+
+from fnipm_jax import xla
 
 PIECE_WORK = 100_000
 """The most operations in one call, unless it has a single matrix."""
-CAN_HANG = jaxlib.version.__version_info__ < (0, 11, 2)
 
 
 def _in_pieces(routine: Callable[..., Any], work: int, *stacks: Array) -> Any:
     batch = stacks[0].shape[:-2]
     count, piece = math.prod(batch), max(PIECE_WORK // max(work, 1), 1)
-    if count <= piece or not CAN_HANG:
+    if count <= piece or not xla.LAPACK_CAN_HANG:
         return routine(*stacks)
 
     def on_cpu(*stacks: Array) -> Any:

@@ -10,13 +10,11 @@ from jax import Array, lax
 from fnipm_jax import lanes
 from fnipm_jax.lanes import Tree
 from fnipm_jax.linalg.cholesky import Cholesky
-from fnipm_jax.linalg.factor import Factor, least_shift
+from fnipm_jax.linalg.factor import Factor, Map, least_shift
 
 CORRECTIONS = 2
 CONTRACTION = 2e-4
 """A float32 factor serves if a solve leaves at most this share of a trial residual, as each correction will."""
-
-Map = Callable[[Array], Array]
 
 
 def narrowed(tree: Tree) -> Tree:
@@ -30,11 +28,11 @@ def mixed_factor(
     exact: Callable[[], Factor],
     multiply: Map,
     shift: Array,
-    twice: Array | None,
+    second: Array | None,
 ) -> tuple[Factor, Map]:
     """The factor and the solver of the matrix that `multiply` applies, from its float32 form `rough`.
 
-    `exact` gives the float64 factor. It runs only if some lane needs it, as those marked `twice` do.
+    `exact` gives the float64 factor. It runs only if some lane needs it, as those marked `second` do.
     """
     assert issubclass(kind, Cholesky)
     least = jnp.full_like(shift, least_shift(rough.dtype), rough.dtype)
@@ -44,7 +42,7 @@ def mixed_factor(
     units = jnp.sqrt(lanes.diagonal(rough).astype(shift.dtype))
     trial = units * np.cos(np.arange(len(rough)) ** 2)[:, None]
     left = (trial - multiply(narrow.solver()(trial))) / jnp.where(units > 0, units, 1)
-    poor = ~(lanes.norm(left) <= CONTRACTION * len(rough) ** 0.5) | (False if twice is None else twice)
+    poor = ~(lanes.norm(left) <= CONTRACTION * len(rough) ** 0.5) | (False if second is None else second)
 
     def with_exact() -> Cholesky:
         wide = exact()

@@ -18,9 +18,9 @@ from jax import Array, lax
 from fnipm_jax.lanes import matmul
 from fnipm_jax.linalg.elimination import safe_pivot
 from fnipm_jax.linalg.indexing import constant, ranges, rows_of, take
-from fnipm_jax.linalg.inline import call
 from fnipm_jax.linalg.lapack import solve_lower
 from fnipm_jax.linalg.supernodes import Shape
+from fnipm_jax.xla import call
 
 _at = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 _part = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)

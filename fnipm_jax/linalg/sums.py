@@ -1,17 +1,15 @@
 """Sparse products: across lanes by gathers alone, since XLA vectorises no scatter; or term by term."""
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from fnipm_jax import lanes
-from fnipm_jax.linalg.indexing import extended, rows_of, take
-from fnipm_jax.linalg.inline import call
+from fnipm_jax.linalg.indexing import rows_of, take
+from fnipm_jax.xla import call
 
 DEPTHS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20)
 """The numbers of terms that one pass may add up. A longer sum is neither unrolled nor vectorised."""
@@ -115,25 +113,14 @@ class Sums:
         return lanes.summed(parts) if parts else jnp.zeros((self._size, x.shape[-1]), x.dtype)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class TermByTerm:
-    """The same sums as one loop over the first `count` entries. Its program does not depend on the pattern."""
+    """The same sums as one loop over the entries, which suits one lane."""
 
-    targets: np.ndarray
-    sources: np.ndarray
-    count: np.ndarray
-    size: int = dataclasses.field(metadata={"static": True})
-
-    @staticmethod
-    def of(targets: np.ndarray, sources: np.ndarray, size: int, room: int) -> "TermByTerm":
-        """The sums of `Sums`, in tables of the length `room`."""
-        count = np.array(len(targets), np.uint32)
-        targets, sources = (extended(table.astype(np.uint32), room) for table in (targets, sources))
-        return TermByTerm(targets, sources, count, size)
+    def __init__(self, targets: np.ndarray, sources: np.ndarray, size: int) -> None:
+        self.targets, self.sources, self.size = targets.astype(np.uint32), sources.astype(np.uint32), size
 
     def arrange(self, values: Array) -> Array:
-        """The coefficients (room, L), which need no other order."""
+        """The coefficients (entries, L), which need no other order."""
         return values
 
     def __call__(self, coefficients: Array, x: Array) -> Array:
@@ -141,17 +128,15 @@ class TermByTerm:
         zeros = jnp.zeros((self.size, lanes.width((coefficients, x))), x.dtype)
         if not (len(coefficients) and len(x) and self.size):
             return zeros
-        tables = map(jnp.asarray, (self.targets, self.sources, self.count))
+        tables = map(jnp.asarray, (self.targets, self.sources))
         return call(_add_terms, [*tables, coefficients, x, zeros], as_one=True)[0]
 
 
-def _add_terms(
-    targets: Array, sources: Array, count: Array, factors: Array, x: Array, sums: Array
-) -> list[Array]:
+def _add_terms(targets: Array, sources: Array, factors: Array, x: Array, sums: Array) -> list[Array]:
     at = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
     def add(e: Array, sums: Array) -> Array:
         total = at(sums, at(targets, e)) + at(factors, e) * at(x, at(sources, e))
         return lax.dynamic_update_index_in_dim(sums, total, at(targets, e), 0, allow_negative_indices=False)
 
-    return [lax.fori_loop(jnp.uint32(0), count, add, sums)]
+    return [lax.fori_loop(np.uint32(0), np.uint32(len(targets)), add, sums)]

@@ -23,9 +23,9 @@ from jax import Array, lax
 
 from fnipm_jax import lanes
 from fnipm_jax.linalg.elimination import safe_pivot
-from fnipm_jax.linalg.indexing import extended, pairs_within, rows_of, take
-from fnipm_jax.linalg.inline import available, call
+from fnipm_jax.linalg.indexing import pairs_within, rows_of, take
 from fnipm_jax.linalg.symbolic import Symbolic
+from fnipm_jax.xla import available, call
 
 TERMS = 4
 """With fewer, LLVM unrolls a step into scalar code before it can vectorise it."""
@@ -127,7 +127,7 @@ def _joined(step: Step, *parts: _Steps) -> _Steps:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Tables:
-    """What a program reads of a tape. They are its constants, or else its arguments."""
+    """What a program reads of a tape."""
 
     factoring: _Steps
     pivot_ends: np.ndarray
@@ -173,28 +173,6 @@ class Tables:
         return call(
             program, [jnp.asarray(array) for array in (steps.rows, signs, *operands)], self.step.one_call
         )[0]
-
-    def padded(self, places: np.ndarray, order: int, steps: int, dtype: np.dtype) -> "Tables":
-        """The tables, with room for `steps`, of a matrix of this order that has this one's indices at `places`.
-
-        Its other unknowns are solved as zero. No added step is played.
-        """
-
-        def lengthened(part: _Steps) -> _Steps:
-            signs = part.signs if part.signs.size else np.ones((len(part.rows), 1 + self.step.terms, 1))
-            return _Steps(extended(part.rows, steps), extended(signs.astype(dtype), steps))
-
-        outputs = np.full(order, SCRATCH, np.int32)
-        outputs[places] = self.outputs
-        return dataclasses.replace(
-            self,
-            factoring=lengthened(self.factoring),
-            pivot_ends=extended(self.pivot_ends, order),
-            pivots=extended(places[self.pivots], order),
-            solving=lengthened(self.solving),
-            inputs=extended(places[self.inputs], SCRATCH + 1 + order),
-            outputs=outputs,
-        )
 
 
 class Tape:

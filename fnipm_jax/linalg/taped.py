@@ -11,7 +11,7 @@ from jax import Array
 
 from fnipm_jax import lanes
 from fnipm_jax.linalg.cholesky import Cholesky
-from fnipm_jax.linalg.factor import Factor, padding
+from fnipm_jax.linalg.factor import Factor, no_attempts, padding
 from fnipm_jax.linalg.indexing import take
 from fnipm_jax.linalg.symbolic import Symbolic
 from fnipm_jax.linalg.tape import ONE, SINGLE, Tape
@@ -49,7 +49,11 @@ class Taped(Factor):
     order: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, matrix: Array, shift: Array, floor: Array, retry: bool = True) -> "Taped":
+    def blank(cls, matrix: Array) -> "Taped":
+        return cls(jnp.zeros_like(_in_slots(matrix)), *no_attempts(matrix), len(matrix))
+
+    @classmethod
+    def of(cls, matrix: Array, shift: Array, floor: Array, retry: Array | bool = True) -> "Taped":
         m, _, count = matrix.shape
         slots = _recorded(m)[0].tables.factor(_in_slots(matrix), padding(lanes.diagonal(matrix), shift, floor))
         return Taped(slots, jnp.broadcast_to(shift, count), jnp.ones(count, jnp.int32), m)

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import enum
 import numbers
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
@@ -19,6 +20,31 @@ Notes = dict[str, Array]
 """What one step adds to the trace: a value (L,) by name."""
 
 
+class Phase(enum.IntEnum):
+    """What the loop is doing for one member. Each may follow those above it; see `ipm.recovery`."""
+
+    SOLVE = 0
+    PROJECTION = 1
+    """Affine steps that restore the equations of a QP's improving ray."""
+    NULL_SPACE = 2
+    """Inverse iteration from b, which finds the y with Aᵀy = 0 that shows the equations to contradict."""
+    REFINED = 3
+    """The solve again, refined from its first step, and without a contradiction that is within the tolerance."""
+    FEASIBILITY = 4
+    """A solve without the objective, in search of a proof of infeasibility."""
+    RAY_FEASIBILITY = 5
+    """The same after an improving ray, which proves a problem unbounded only if it is feasible."""
+    APPROACH = 6
+    """Steps that remove the residuals of a centre at the μ of `smoothing`."""
+    CENTRING = 7
+    """The same, while those residuals are within the tolerance and are left alone."""
+
+
+def linear(phase: Array) -> Array:
+    """Where a phase only solves linear equations: its steps are whole, and each is followed by a new point."""
+    return (phase == Phase.PROJECTION) | (phase == Phase.NULL_SPACE)
+
+
 class State(NamedTuple):
     """What a method carries from step to step."""
 
@@ -31,16 +57,17 @@ class State(NamedTuple):
     """RUNNING, until the method gives up or the solver has a verdict."""
     memory: Tree
     """The method's own."""
+    phase: Array
 
     @staticmethod
     def at(point: Point, memory: Tree = None) -> "State":
         """The state before the first step."""
         zero = jnp.zeros(point.tau.shape, jnp.int32)
-        return State(point, zero, zero, zero + RUNNING, memory)
+        return State(point, zero, zero, zero + RUNNING, memory, zero)
 
     def moved(self, point: Point, factorizations: Array | int, memory: Tree = None) -> "State":
         """The state after one more step."""
-        return State(point, self.iterations + factorizations, self.outer + 1, self.status, memory)
+        return State(point, self.iterations + factorizations, self.outer + 1, self.status, memory, self.phase)
 
     def ended(self, where: Array, status: Array | int) -> "State":
         """This state, with the method giving up in some lanes."""
@@ -64,12 +91,18 @@ class Method(abc.ABC):
     """Whether it solves problems with exponential or power cones."""
     takes_start: ClassVar[bool] = False
     """Whether it can use the `start` argument of a solve."""
+    takes_phases: ClassVar[bool] = False
+    """Whether its steps heed `State.phase`, keep the point `Model.admissible`, and refine on demand."""
     mixed_precision: bool = False
     """Whether its dense factors are tried in float32 first."""
 
     @abc.abstractmethod
     def start(self, model: Model, guess: Guess | None) -> State:
         """The first state."""
+
+    def blank(self, model: Model, guess: Guess | None) -> State:
+        """A state of the right shapes."""
+        return self.start(model, guess)
 
     @abc.abstractmethod
     def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
@@ -86,6 +119,10 @@ class Method(abc.ABC):
     def error(self, model: Model, point: Point, residuals: Residuals, relative: Array) -> Array:
         """What the solver compares with the tolerance. `relative` is its own measure of the point."""
         return relative
+
+    def safeguarded(self, state: State) -> Array:
+        """Where the next step needs more than plain solves, and with them the `sizes` of its residuals."""
+        return jnp.zeros_like(state.status, bool)
 
     def far(self, state: State, tol: Array) -> Array:
         """Where the method knows that it is far from any answer, so that the solver can skip its tests."""

@@ -11,15 +11,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fnipm_jax import lanes
 from fnipm_jax.cones.base import Cone, Local, SymmetricCone
 from fnipm_jax.cones.box import Box
+from fnipm_jax.kkt.base import KKT
+from fnipm_jax.kkt.plan import Plan
 from fnipm_jax.lanes import Tree
 from fnipm_jax.operators.base import Operator, WithSlacks
 from fnipm_jax.operators.quadratic import Quadratic
-from fnipm_jax.plan import Plan
+from fnipm_jax.xla import once
 
 
 class Point(NamedTuple):
@@ -40,11 +43,29 @@ class Guess(NamedTuple):
     reduced: Tree
 
 
+class Images(NamedTuple):
+    """The products of the matrices with one v and y."""
+
+    rows: Array
+    """A v, without the slacks."""
+    columns: Tree
+    """Aᵀy."""
+    curvature: Tree
+    """P v; None without P."""
+
+    def dual_terms(self, sign: int) -> Tree:
+        """P v ± Aᵀy."""
+        columns = self.columns if sign > 0 else jax.tree.map(jnp.negative, self.columns)
+        return columns if self.curvature is None else lanes.add(self.curvature, columns)
+
+
 class Residuals(NamedTuple):
     """bτ - A v, and the cone's own residuals: the r_b and r_c of the thesis."""
 
     rows: Array
     local: Local
+    sizes: Images | None = None
+    """The images of |v| and |y| under |A| and |P|, where the method has asked for them."""
 
     @property
     def linear(self) -> tuple[Array, Tree]:
@@ -77,13 +98,27 @@ class Model(NamedTuple):
     b: Array
     c: Tree
     cone: Cone
-    plan: Any = None
-    """The `Plan`, from `planned` on."""
-    kkt: Any = None
-    """The `KKT` solver, from `with_kkt` on."""
+    planned_as: Plan | None = None
+    kkt: KKT | None = None
     constant: Any = 0.0
     """What the user's objective adds to this one."""
     P: Quadratic | None = None
+    absolute: tuple[Operator, Quadratic | None] | None = None
+    """|A| and |P|, from `with_kkt` on."""
+    smoothing: Array | None = None
+    """The μ of the central point that is wanted in place of the optimum, or 0; None if no lane wants one."""
+
+    @property
+    def plan(self) -> Plan:
+        """The plan, from `planned` on."""
+        assert self.planned_as is not None
+        return self.planned_as
+
+    @property
+    def solver(self) -> KKT:
+        """The KKT solver, from `with_kkt` on."""
+        assert self.kkt is not None
+        return self.kkt
 
     @property
     def algebra(self) -> SymmetricCone:
@@ -95,44 +130,56 @@ class Model(NamedTuple):
         """A problem's model on the tile of a plan."""
         b, c = lanes.widen((self.b, self.c), plan.width)
         P = self.P and self.P.stored(plan.store_coupling)
-        return self._replace(A=self.A.stored(plan.store), b=b, c=c, plan=plan, P=P)
+        b, c, cone, P = once((b, c, self.cone, P))
+        return self._replace(A=self.A.stored(plan.store), b=b, c=c, cone=cone, planned_as=plan, P=P)
 
     def with_kkt(self) -> "Model":
         """This model with a solver for its A, which must not change afterwards."""
-        return self._replace(kkt=self.plan.kkt(self.A, self.P))
+        return self._replace(kkt=self.plan.kkt(self.A, self.P), absolute=self._absolute())
 
-    def with_objective(self, wanted: Array) -> "Model":
-        """This model with a zero objective in the other lanes."""
-        factor = wanted.astype(self.b.dtype)
-        c, constant = lanes.keep(wanted, (self.c, self.constant))
-        return self._replace(
-            c=c, constant=constant, P=self.P and self.P.weighted(factor), kkt=self.kkt.weighted(factor)
-        )
+    def weighted(self, factor: Array) -> "Model":
+        """This model with factor · P."""
+        return self._replace(P=self.P and self.P.weighted(factor), kkt=self.solver.weighted(factor))
+
+    def _absolute(self) -> tuple[Operator, Quadratic | None]:
+        return self.A.map(jnp.abs), self.P and self.P.map(jnp.abs)
+
+    def magnitudes(self) -> "Model":
+        """This model with |A| and |P|."""
+        A, P = self.absolute or self._absolute()
+        return self._replace(A=A, P=P)
 
     def gradient(self, v: Tree, tau: Array | float = 1.0) -> Tree:
         """Pv + cτ."""
         linear = lanes.scale(tau, self.c)
         return linear if self.P is None else lanes.add(linear, self.P.apply(v))
 
-    def objective(self, v: Tree) -> Array:
-        """½vᵀPv + c·v."""
-        return lanes.dot(self.gradient(lanes.scale(0.5, v)), v)
+    def own_rows(self, v: Tree) -> Array:
+        """A v without the slacks."""
+        A = self.A
+        return A.matrix.apply(A.split(v)[0]) if isinstance(A, WithSlacks) else A.apply(v)
 
-    def residuals(self, point: Point) -> Residuals:
-        """The residuals at a point. They are linear in it."""
-        reduced = lanes.subtract(
-            self.gradient(self.cone.variables(point.x), point.tau), self.A.adjoint(point.y)
-        )
-        rows = self.b * point.tau - self.A.apply(self.cone.variables(point.x))
+    def slack_rows(self, v: Tree) -> Array | float:
+        """What the slacks add to that."""
+        A = self.A
+        return A.by_row(A.slopes * A.split(v)[1]) if isinstance(A, WithSlacks) else 0.0
+
+    def images(self, v: Tree, y: Array) -> Images:
+        """The products with the matrices."""
+        return Images(self.own_rows(v), self.A.adjoint(y), self.P and self.P.apply(v))
+
+    def residuals(self, point: Point, images: Images | None = None) -> Residuals:
+        """The residuals at a point, from its images if they are at hand. They are linear in it."""
+        v = self.cone.variables(point.x)
+        images = images or self.images(v, point.y)
+        reduced = lanes.move(images.dual_terms(-1), point.tau, self.c)
+        rows = self.b * point.tau - images.rows - self.slack_rows(v)
         return Residuals(rows, self.cone.residual(point.x, point.s, reduced, point.tau))
 
-    def rounding(self, point: Point) -> tuple[Array, Tree]:
+    def rounding(self, point: Point, sizes: Images | None = None) -> tuple[Array, Tree]:
         """The size of the rounding errors in r_b and r_c: eps times the sum of their terms' magnitudes."""
-        size, v = self.A.map(jnp.abs), lanes.absolute(self.cone.variables(point.x))
-        products = size.apply(v), size.adjoint(jnp.abs(point.y))
-        if self.P is not None:
-            products = products[0], lanes.add(products[1], self.P.map(jnp.abs).apply(v))
-        terms = lanes.move(products, point.tau, lanes.absolute((self.b, self.c)))
+        sizes = sizes or self.magnitudes().images(*lanes.absolute((self.cone.variables(point.x), point.y)))
+        terms = lanes.move((sizes.rows, sizes.dual_terms(1)), point.tau, lanes.absolute((self.b, self.c)))
         return lanes.scale(float(jnp.finfo(point.tau.dtype).eps), terms)
 
     def complementarity(self, point: Point) -> Array:
@@ -152,26 +199,29 @@ class Model(NamedTuple):
 
     # The user sees no slacks, so the solver's own must not stand between a result and its test.
 
-    def settled(self, v: Tree, b: Array, project: Callable[[Tree], Tree]) -> tuple[Tree, Array]:
-        """The projection of v, with each slack as near as allowed to what its row needs; and b - A v there."""
-        A, v = self.A, project(v)
-        if not isinstance(A, WithSlacks):
-            return v, b - A.apply(v)
-        own = A.split(v)[0]
-        rest = b - A.matrix.apply(own)
-        v = project(lanes.concatenate(own, A.by_slack(rest) / A.slopes))
-        return v, rest - A.by_row(A.slopes * A.split(v)[1])
+    def settled(self, v: Tree, rest: Array, project: Callable[[Tree], Tree]) -> tuple[Tree, Array]:
+        """The projection of v, with each slack as near as allowed to the `rest` of its row; and what is left."""
+        A = self.A
+        if isinstance(A, WithSlacks):
+            v = lanes.concatenate(A.split(v)[0], A.by_slack(rest) / A.slopes)
+        v = project(v)
+        return v, rest - self.slack_rows(v)
 
-    def signed(self, y: Array, s: Tree) -> Array:
+    def admissible(self, point: Point, tau: Array) -> Point:
+        """A point whose variables are within τ times their bounds, and whose multipliers have their signs."""
+        return point._replace(x=self.cone.within_bounds(point.x, tau), y=self._signed(point))
+
+    def _signed(self, point: Point) -> Array:
         """y with each inequality's multiplier taken from its slack's, so that its sign is exactly right."""
         A, cone = self.A, self.cone
         if not isinstance(A, WithSlacks):
-            return y
+            return point.y
         movable = A.split(cone.movable)[1] if isinstance(cone, Box) else jnp.ones_like(A.slopes)
-        return jnp.where(A.by_row(movable) > 0, A.by_row(-A.split(cone.G_transpose(s))[1] / A.slopes), y)
+        own = A.split(self.c * point.tau - cone.G_transpose(point.s))[1] / A.slopes
+        return jnp.where(A.by_row(movable) > 0, A.by_row(own), point.y)
 
     def without_slacks(self, v: Tree) -> Tree:
         """v with its slacks at zero."""
         if not isinstance(self.A, WithSlacks):
             return v
-        return lanes.concatenate(*jax.tree.map(jnp.multiply, self.A.split(v), (1, 0)))
+        return jnp.where(np.arange(len(v))[:, None] < len(v) - len(self.A.slack_rows), v, 0)

@@ -1,7 +1,6 @@
 """The Newton system at one point: factored once, solved for many right-hand sides."""
 
-import copy
-from typing import Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,35 +12,54 @@ from fnipm_jax.cones.orthant import proximal_weight
 from fnipm_jax.kkt.base import Regularization
 from fnipm_jax.lanes import Tree
 from fnipm_jax.linalg.factor import least_shift
+from fnipm_jax.newton import refinement
 from fnipm_jax.newton.model import Model, Point, Residuals
-from fnipm_jax.newton.refinement import refine
+from fnipm_jax.newton.refinement import Equations, Workspace
 
 
-def _absent(tree: Tree) -> Tree:
-    return jax.tree.map(lambda _: None, tree)
+class Safeguards(NamedTuple):
+    """The choices of a method that watches its own factorizations. It must look at `kkt.failed` itself."""
+
+    shift: Array
+    second: Array | None
+    """The lanes that get a second factor; see `KKT.factor`."""
+    rounding: tuple[Array, Tree]
+    """The size of the rounding errors in r_b and r_c, to which the least pivots are fitted."""
+    floor_share: Array
+    """The share of its least pivot that a variable gets."""
 
 
-def _floors(model: Model, point: Point, rounding: tuple[Array, Tree] | None) -> tuple[Array, Tree]:
+class Column(NamedTuple):
+    """The dv and dy that go with dτ/τ = 1, and the pivot by which that unknown is eliminated."""
+
+    v: Tree
+    y: Array
+    pivot: Array
+    known: Array | bool = True
+    """False while it is itself solved for. That is not refined: its system may be singular where the whole is not."""
+
+
+def _floors(model: Model, point: Point, safeguards: Safeguards | None) -> tuple[Array, Tree]:
     """The least pivot of each row and of each variable. It grows with the terms of its own equation."""
     cone = model.cone
     slacks = lanes.multiply(cone.slack(point.x), cone.block_norms(cone.identity(point.s)))
     farthest = 10 * lanes.largest(slacks)
     floors = proximal_weight(jnp.abs(point.y), point.tau), cone.proximal(point.x, point.tau, farthest)
-    if rounding is None:
+    if safeguards is None:
         return floors
     per_unit = 1 / (jnp.finfo(point.tau.dtype).eps * point.tau)
-    return lanes.partial_map(lambda floor, error: floor * jnp.maximum(1, error * per_unit), floors, rounding)
+    rows, variables = lanes.partial_map(
+        lambda floor, error: floor * jnp.maximum(1, error * per_unit), floors, safeguards.rounding
+    )
+    return rows, lanes.scale(safeguards.floor_share, variables)
 
 
 class NewtonSystem:
     """A dv = η r_b,  Aᵀdy + Gᵀds - P dv = η r_c,  s∘dp + p∘ds = r,  with dτ = dκ = 0.
 
     Right-hand sides r and directions are in the coordinates of `frame`, where the point itself is `origin`.
-    `advance` brings a step back to the problem's coordinates.
-
-    A caller that gives the `shift` must itself look at `kkt.failed`. For `twice`, see `KKT.factor`. The
-    model's `rounding`, if it is at hand, fits the regularization to each equation. `ease` scales the
-    least pivots of the variables.
+    `advance` brings a step back to the problem's coordinates. A direction gets up to `refinements` corrections,
+    a number or one for each lane.
     """
 
     row_floor = 0.0
@@ -55,79 +73,105 @@ class NewtonSystem:
         point: Point,
         residuals: Residuals,
         mu: Array,
-        refinements: int = 0,
-        shift: Array | None = None,
-        twice: Array | None = None,
-        rounding: tuple[Array, Tree] | None = None,
-        ease: Array | float = 1.0,
+        refinements: Array | int = 0,
+        safeguards: Safeguards | None = None,
     ) -> None:
         cone = model.cone
-        self.model, self.point, self.residuals, self._mu = model, point, residuals, mu
-        leading_floor, variable_floor = _floors(model, point, rounding)
-        self.frame = cone.frame(point.x, point.s, lanes.scale(ease, variable_floor))
+        self.model, self.point, self.residuals = model, point, residuals
+        leading_floor, variable_floor = _floors(model, point, safeguards)
+        self.frame = cone.frame(point.x, point.s, variable_floor)
         self.origin = point._replace(x=self.frame.x, s=self.frame.s)
         self.products = cone.products(self.frame)
         """p∘s."""
         self.identity = cone.central_products(self.frame, self.products)
-        regularization = Regularization(
-            jnp.full_like(mu, least_shift(mu.dtype)) if shift is None else shift,
-            self.row_floor * mu,
-            leading_floor,
-        )
-        self.kkt = model.kkt.factor(self.frame, regularization, shift is None, twice)
+        shift, second = safeguards[:2] if safeguards else (jnp.full_like(mu, least_shift(mu.dtype)), None)
+        regularization = Regularization(shift, self.row_floor * mu, leading_floor)
+        self.kkt = model.solver.factor(self.frame, regularization, safeguards is None, second)
         self.factorizations = self.kkt.attempts
-        self._framed = self._in_frame(residuals)
-        self._refinement = self._refinement_for(refinements, model.rounding(point)) if refinements else None
+        self._local = Local(self.frame.covector(residuals.local.dual), residuals.local.bound)
+        self._refinement = None
+        if not isinstance(refinements, int) or refinements:
+            rounding = safeguards.rounding if safeguards else model.rounding(point)
+            self._refinement = self._allowed(rounding, mu), jnp.broadcast_to(refinements, point.tau.shape)
 
-    def refining(self, limit: Array, rounding: tuple[Array, Tree]) -> Self:
-        """This system with up to `limit` (L,) corrections to a direction, given the model's `rounding`."""
-        system = copy.copy(self)
-        system._refinement = self._refinement_for(limit, rounding)
-        return system
-
-    def _refinement_for(self, limit: Array | int, rounding: tuple[Array, Tree]) -> tuple[Tree, Array]:
-        """The error that is allowed in each equation, and the limit on corrections."""
+    def _allowed(self, rounding: tuple[Array, Tree], mu: Array) -> Array:
+        """The error that refinement may leave in each inexact equation."""
         residuals = self.residuals.linear
-        level = jnp.minimum(lanes.largest(residuals), self._mu)
-        least = jnp.finfo(level.dtype).eps * jnp.minimum(self._mu, self.point.tau)
-        allowed = jax.tree.map(
+        level = jnp.minimum(lanes.largest(residuals), mu)
+        least = jnp.finfo(level.dtype).eps * jnp.minimum(mu, self.point.tau)
+        rows, dual = jax.tree.map(
             lambda r, error: self.refined * (jnp.abs(r) + level) + error + least, residuals, rounding
         )
-        return self._inexact(*allowed), jnp.asarray(limit)
+        return lanes.flatten(self._inexact((dual, rows)))
 
-    def _inexact(self, rows: Array, dual: Tree) -> tuple[Array, Tree]:
+    def _inexact(self, sides: tuple[Tree, Array]) -> tuple[Tree, Array]:
         """The equations that a solve can miss. A curved cone's ds comes from its dual equation."""
-        return rows, self.model.cone.polyhedral_parts(dual)
+        return self.model.cone.polyhedral_parts(sides[0]), sides[1]
 
     def aim(self, mu: Array) -> Tree:
         """μe - p∘s: the right-hand side of a step towards the μ-centre."""
         return lanes.subtract(lanes.scale(mu, self.identity), self.products)
 
-    def solve(self, eta: Array | float, products: Tree, tau_kappa: Array | float = 0.0) -> Point:
-        """The direction that removes the share η of the residuals and changes p∘s by `products`.
+    def workspace(self) -> Workspace | None:
+        """What `direction` needs for its refinement."""
+        like = self._local.dual, self.point.y, self.point.tau
+        return self._refinement and refinement.workspace(like, self._refinement[0])
 
-        `tau_kappa` is the change of τκ, for the homogeneous system.
-        """
-        if self._refinement is None:
-            rows, (dual, bound) = self._framed
-            if isinstance(eta, float) and eta == 0:  # XLA drops a sum with zero, but not a product
-                rhs = Residuals(jnp.zeros_like(rows), Local(lanes.zeros_like(dual), _absent(bound)))
-                return self._direction(rhs, products, tau_kappa)
-            return self._direction(lanes.scale(eta, self._framed), products, tau_kappa)
-        exact = (lanes.scale(eta, self._framed.local), products, tau_kappa * jnp.ones_like(self.point.tau))
+    def solve(self, eta: Array | float, products: Tree) -> Point:
+        """The direction that removes the share η of the residuals and changes p∘s by `products`."""
+        return self.direction(eta, products, None, self.workspace())[0]
 
-        def approximate(error: tuple[Array, Tree], first: Array) -> Point:
-            (dual, bound), *rest = lanes.keep(first, exact)
-            local = Local(lanes.overlay(dual, error[1]), bound)
-            return self._direction(Residuals(error[0], local), *rest)
+    def direction(
+        self, eta: Array | float, products: Tree, column: Column | None, work: Workspace | None
+    ) -> tuple[Point, Workspace | None]:
+        """The same, refined if there is a workspace. With a `column` τ moves too; see `HomogeneousSystem`."""
+        frame, origin, rows = self.frame, self.origin, self.residuals.rows
+        quotient = frame.divided(products)
+        rhs = lanes.widen(
+            (frame.condense(lanes.scale(eta, self._local), quotient), eta * rows), len(origin.tau)
+        )
+        equations = self._equations(column)
+        if self._refinement is None or work is None:
+            dv, dy, t = equations.solve(rhs)
+        else:
+            allowed, limit = self._refinement
+            work = refinement.refine(
+                equations, rhs, allowed, limit if column is None else limit * column.known, work
+            )
+            dv, dy, t = work.unknowns
+        bound = lanes.scale(eta + t, self._local.bound)
+        dx, ds = frame.expand(dv, bound, quotient if column is None else lanes.move(quotient, -2 * t, origin.s))
+        zero = jnp.zeros_like(t)
+        step = Point(dx, dy, ds, zero, zero)
+        return step if column is None else lanes.move(step, t, origin._replace(kappa=-origin.kappa)), work
 
-        def effect(direction: Point) -> tuple[Array, Tree]:
-            change = self.model.residuals(self._restored(direction))
-            rows = self.model.b * direction.tau - self.kkt.A.apply(self.model.cone.variables(direction.x))
-            return self._inexact(rows, change.local.dual)
+    def _equations(self, column: Column | None) -> Equations:
+        """The KKT system in (dv, dy), bordered by t = dτ/τ if there is a column."""
+        cone, frame, origin = self.model.cone, self.frame, self.origin
 
-        wanted = self._inexact(*lanes.scale(eta, self.residuals.linear))
-        return refine(approximate, effect, lanes.zeros_like(self.origin), wanted, *self._refinement)
+        def solve(rhs: tuple[Tree, Array]) -> tuple[Tree, Array, Array]:
+            dv, dy = self.kkt.solve(*rhs)
+            if column is None:
+                return dv, dy, jnp.zeros_like(origin.tau)
+            t = column.pivot * self.pair(dv, dy)
+            return lanes.move(dv, t, column.v), dy + t * column.y, t
+
+        def apply(unknowns: tuple[Tree, Array, Array]) -> tuple[Tree, Array]:
+            dv, dy, t = unknowns
+            dual = cone.dual_residual(
+                self.model.solver.dual_side(self.kkt, frame, dv, dy), lanes.zeros_like(origin.s)
+            )
+            sides = dual, self.kkt.A.apply(dv)
+            if column is None:
+                return sides
+            border = frame.condense(self._local, lanes.scale(-2.0, origin.s)), self.residuals.rows
+            return lanes.move(sides, -t, border)
+
+        return Equations(solve, apply, self._inexact)
+
+    def pair(self, dv: Tree, dy: Array) -> Array:
+        """r_b·dy - r_c·dv."""
+        return lanes.dot(self.residuals.rows, dy) - lanes.dot(self._local.dual, dv)
 
     def advance(self, step: Point, eta: Array | None = None) -> Point:
         """The point plus a step.
@@ -135,7 +179,7 @@ class NewtonSystem:
         Given the share η of r_c that the step removes, a curved cone's ds is taken from the dual equation. That
         avoids the way back from the frame, which magnifies rounding errors when x is nearly singular.
         """
-        model, step = self.model, self._restored(step)
+        model, step = self.model, step._replace(x=self.frame.primal(step.x), s=self.frame.dual(step.s))
         if eta is not None and not model.cone.polyhedral:
             change = lanes.subtract(
                 model.gradient(model.cone.variables(step.x), step.tau), model.A.adjoint(step.y)
@@ -150,20 +194,6 @@ class NewtonSystem:
         primal = cone.longest_step(cone.slack(origin.x), cone.slack(direction.x))
         return primal, cone.longest_step(origin.s, direction.s)
 
-    def _restored(self, direction: Point) -> Point:
-        return direction._replace(x=self.frame.primal(direction.x), s=self.frame.dual(direction.s))
-
-    def _in_frame(self, residuals: Residuals) -> Residuals:
-        dual, bound = residuals.local
-        return Residuals(residuals.rows, Local(self.frame.covector(dual), bound))
-
-    def _direction(self, rhs: Residuals, products: Tree, tau_kappa: Array | float) -> Point:
-        dv, dy, lifted = self.kkt.solve(self.frame.condense(rhs.local, products), rhs.rows)
-        reduced = Local(lanes.subtract(rhs.local.dual, lifted), rhs.local.bound)
-        dx, ds = self.frame.expand(dv, reduced, products)
-        zero = jnp.zeros_like(self.point.tau)
-        return Point(dx, dy, ds, zero, zero)
-
 
 class HomogeneousSystem(NewtonSystem):
     """The Newton system of the homogeneous model, in which τ and κ move too.
@@ -173,7 +203,8 @@ class HomogeneousSystem(NewtonSystem):
     method.
 
     A direction is written d = d' + t·z, for the point z and t = dτ/τ. Then b and c, whose products with D
-    grow like 1/μ, drop out in favour of the residuals, and the equation of the gap becomes
+    grow like 1/μ, drop out in favour of the residuals: d' has the share η + t of them, and -2t p∘s more in its
+    products. The equation of the gap becomes
 
         r_b·dy' - r_c·dv' + t (p·s + τκ) = 0.
 
@@ -188,28 +219,14 @@ class HomogeneousSystem(NewtonSystem):
     row_floor = 1e-10
     refined = 1e-6
 
-    def __init__(
-        self,
-        model: Model,
-        point: Point,
-        residuals: Residuals,
-        mu: Array,
-        refinements: int = 0,
-        shift: Array | None = None,
-        twice: Array | None = None,
-        rounding: tuple[Array, Tree] | None = None,
-        ease: Array | float = 1.0,
-    ) -> None:
-        super().__init__(model, point, residuals, mu, refinements, shift, twice, rounding, ease)
-        column = super()._direction(self._framed, lanes.scale(-2.0, self.products), 0.0)
-        self._pivot = -1 / (model.complementarity(self.origin) + point.tau * point.kappa + self._pair(column))
-        self._column = lanes.add(column, self.origin._replace(kappa=-point.kappa))
+    def column(self, direction: Point, gap: Array) -> Column:
+        """From the direction for η = 1 and the products -2 p∘s, at a point where p·s + τκ is `gap`."""
+        dv = self.model.cone.variables(direction.x)
+        return Column(dv, direction.y, -1 / (gap + self.pair(dv, direction.y)))
 
-    def _pair(self, direction: Point) -> Array:
-        rows, dual = self._framed.linear
-        return lanes.dot(rows, direction.y) - lanes.dot(dual, self.model.cone.variables(direction.x))
-
-    def _direction(self, rhs: Residuals, products: Tree, tau_kappa: Array | float) -> Point:
-        direction = super()._direction(rhs, products, tau_kappa)
-        direction = direction._replace(kappa=tau_kappa / self.point.tau)
-        return lanes.move(direction, self._pivot * self._pair(direction), self._column)
+    def moving_tau(
+        self, eta: Array | float, change: tuple[Tree, Array], column: Column, work: Workspace | None
+    ) -> tuple[Point, Workspace | None]:
+        """The direction that removes the share η of the residuals, and changes p∘s and τκ by `change`."""
+        direction, work = self.direction(eta, change[0], column, work)
+        return direction._replace(kappa=direction.kappa + change[1] / self.point.tau), work

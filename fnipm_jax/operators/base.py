@@ -17,6 +17,7 @@ from fnipm_jax.cones.product import ProductFrame
 from fnipm_jax.lanes import Tree
 from fnipm_jax.linalg.indexing import take
 from fnipm_jax.sparse import Pattern, side_by_side
+from fnipm_jax.xla import once
 
 
 class InFrame(NamedTuple):
@@ -165,7 +166,11 @@ class WithSlacks(Operator):
         """The transpose of `by_slack`: zero in the rows without a slack."""
         first, count = self.slack_rows[0], len(self.slack_rows)
         if self.slack_rows[-1] == first + count - 1:
-            return jnp.pad(slacks, ((first, self.rows - first - count), (0, 0)))
+            return (
+                slacks
+                if count == self.rows
+                else once(jnp.pad(slacks, ((first, self.rows - first - count), (0, 0))))
+            )
         slack = np.full(self.rows, -1)
         slack[list(self.slack_rows)] = np.arange(count)
         return jnp.where(slack[:, None] >= 0, take(slacks, np.maximum(slack, 0)), 0)

@@ -19,7 +19,7 @@ from fnipm_jax.sparse import Pattern
 def _sums(pattern: Pattern, in_calls: bool, across: bool) -> list[Any]:
     m, n = pattern.shape
     both = (pattern.rows, pattern.columns, m), (pattern.columns, pattern.rows, n)
-    return [Sums(*sums, in_calls) if across else TermByTerm.of(*sums, len(pattern.rows)) for sums in both]
+    return [Sums(*sums, in_calls) if across else TermByTerm(*sums) for sums in both]
 
 
 @jax.tree_util.register_dataclass

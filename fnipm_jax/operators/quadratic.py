@@ -10,6 +10,7 @@ from jax import Array
 from fnipm_jax import lanes
 from fnipm_jax.lanes import Tree
 from fnipm_jax.operators.base import Operator
+from fnipm_jax.xla import once
 
 
 @jax.tree_util.register_dataclass
@@ -37,7 +38,7 @@ class Quadratic:
             flat, order = lanes.flatten(v), self.coupling.rows
             coupled = jnp.pad(self.coupling.apply(flat[:order]), ((0, len(flat) - order), (0, 0)))
             product = lanes.add(product, lanes.unflatten(coupled, v))
-        return lanes.scale(self.weight, product)
+        return once(lanes.scale(self.weight, product))
 
     def map(self, function: Callable[[Array], Array]) -> "Quadratic":
         """The matrix with a function that keeps zeros applied to each entry."""

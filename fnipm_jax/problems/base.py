@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from fnipm_jax import lanes
+from fnipm_jax.ipm.run import Outcome
 from fnipm_jax.lanes import Tree
 from fnipm_jax.newton.model import Guess, Model
 from fnipm_jax.operators.base import Operator
@@ -20,7 +21,6 @@ from fnipm_jax.precision import native
 from fnipm_jax.problems import hessian
 from fnipm_jax.problems.structure import INFINITY, dense_if_mostly_filled, sparse_if_mostly_zeros
 from fnipm_jax.solution import Certificate, Record, Residuals, Solution
-from fnipm_jax.solver.run import Outcome
 from fnipm_jax.sparse import SparseMatrix, as_sparse, is_sparse, with_all_entries
 from fnipm_jax.status import RUNNING, Status
 
@@ -106,13 +106,6 @@ class Problem(abc.ABC):
             fields = {name: with_all_entries(matrix) for name, matrix in fields.items()}
         return self.replace(**fields, **found)
 
-    def as_general(self) -> Any:
-        """One analyzed problem of NumPy arrays as a `GeneralLP` or `QP` with the same model, or None.
-
-        Where there is one, `report` must also work on NumPy arrays.
-        """
-        return None
-
     def check_values(self) -> None:
         """Raise on a fault in values that are already known, where that is better than a status."""
         if self.quadratic is not None and hessian.is_known_matrix(self.quadratic):
@@ -156,11 +149,10 @@ class Problem(abc.ABC):
 
     def is_valid(self, model: Model) -> Array:
         """Whether the data can be solved for, (L,)."""
-        row_sums = model.A.map(jnp.abs).apply(jax.tree.map(jnp.ones_like, model.c))
         sides = jax.tree.map(
             lambda side: jnp.where(jnp.abs(side) < INFINITY, side, jnp.inf), self.equations(model)
         )
-        valid = lanes.finite((row_sums, model.b, model.c, sides))
+        valid = lanes.finite(([getattr(self, name) for name in self.matrices], model.b, model.c, sides))
         return (
             valid if model.P is None or self.vetted else valid & hessian.is_convex(self.minimised_quadratic())
         )

@@ -83,12 +83,14 @@ class Bounded(Problem):
 
     def screen(self, model: Model) -> Array:
         _, _, row_lower, row_upper = self.parts()
-        lower, upper = (
-            with_infinities(lanes.concatenate(*pair))
-            for pair in ((row_lower, self.lower), (row_upper, self.upper))
+        pairs = [
+            tuple(map(with_infinities, pair)) for pair in ((row_lower, row_upper), (self.lower, self.upper))
+        ]
+        crossed, unknown = lanes.anywhere(
+            [(lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf) for lower, upper in pairs],
+            [jnp.isnan(lower) | jnp.isnan(upper) for lower, upper in pairs],
         )
-        crossed = ((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf)).any(0)
-        invalid = (jnp.isnan(lower) | jnp.isnan(upper)).any(0) | ~self.is_valid(model)
+        invalid = unknown | ~self.is_valid(model)
         return lanes.first_that_holds(
             (invalid, Status.INVALID_INPUT), (crossed, Status.PRIMAL_INFEASIBLE), otherwise=jnp.int32(RUNNING)
         )
@@ -103,4 +105,4 @@ class Bounded(Problem):
     def bound_multipliers(self, s: Tree) -> tuple[Array, Array]:
         """The multipliers of one problem's lower and upper bounds on x, from the model's s."""
         n = len(self.lower)
-        return (s[0, :n], s[1, :n]) if self.kinds.slopes is None else (s[:n], namespace(s).zeros_like(s[:n]))
+        return (s[0, :n], s[1, :n]) if self.kinds.slopes is None else (s[:n], jnp.zeros_like(s[:n]))

@@ -17,6 +17,7 @@ from fnipm_jax.cones.power import PowerCones
 from fnipm_jax.cones.product import Product
 from fnipm_jax.cones.second_order import SecondOrderCones
 from fnipm_jax.cones.semidefinite import SemidefiniteCones
+from fnipm_jax.ipm.run import Outcome
 from fnipm_jax.lanes import Tree
 from fnipm_jax.linalg.indexing import take
 from fnipm_jax.newton.model import Guess, Model
@@ -39,7 +40,6 @@ from fnipm_jax.problems.blocks import (
 )
 from fnipm_jax.problems.hessian import in_model
 from fnipm_jax.solution import Residuals, Solution
-from fnipm_jax.solver.run import Outcome
 from fnipm_jax.sparse import Pattern, SparseMatrix
 from fnipm_jax.status import Status
 

@@ -85,12 +85,6 @@ def _parts(P: Any) -> tuple[Array, Operator | None, Operator | None]:
     return take(values, diagonal), symmetric, antisymmetric
 
 
-def split(P: SparseMatrix) -> tuple[np.ndarray, SparseMatrix]:
-    """One known P as its diagonal and the rest, whose entries are in the model's order."""
-    (diagonal, pattern, own, mirrored), values = _mirrored(P.pattern), np.pad(P.values, (0, 1))
-    return values[diagonal], SparseMatrix((values[own] + values[mirrored]) / 2, pattern)
-
-
 def in_model(P: Any, like: Tree, on_curved: bool = False) -> Quadratic:
     """A tile's P, whose variables are the first of `like`. It is linear in P."""
     diagonal, coupling, _ = _parts(P)
@@ -105,12 +99,12 @@ def _allowances(dtype: Any) -> tuple[float, float]:
 
 
 def is_convex(P: Any) -> Array:
-    """Whether a tile's P is finite, symmetric and positive semidefinite, (L,)."""
+    """Whether a tile's P is symmetric and positive semidefinite, given that it is finite, (L,)."""
     diagonal, coupling, skew = _parts(P)
     relative, absolute = _allowances(diagonal.dtype)
     floor = absolute * lanes.largest(diagonal) + jnp.finfo(diagonal.dtype).tiny ** 0.5
     if coupling is None or not len(diagonal):
-        return ((diagonal >= -floor) & jnp.isfinite(diagonal)).all(0)
+        return ~lanes.anywhere(~(diagonal >= -floor))[0]
     root = jnp.sqrt(jnp.abs(diagonal) + floor)
     raised = (diagonal + floor) / root**2
     if isinstance(coupling, Sparse):
@@ -123,7 +117,7 @@ def is_convex(P: Any) -> Array:
     assert skew is not None
     matrix, difference = (part.as_array() / (root * root[:, None]) for part in (coupling, skew))
     raised += relative * (1 + lanes.contract(jnp.abs(matrix), jnp.ones_like(root), 1))
-    symmetric = (2 * jnp.abs(difference) <= ASYMMETRY).all((0, 1))
+    symmetric = 2 * lanes.largest(difference) <= ASYMMETRY
     return dense_is_definite(add_diagonal(matrix, raised)) & symmetric
 
 

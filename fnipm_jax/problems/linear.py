@@ -8,15 +8,14 @@ import numpy as np
 from jax import Array
 
 from fnipm_jax.cones.orthant import Orthant
+from fnipm_jax.ipm.run import Outcome
 from fnipm_jax.lanes import Tree
 from fnipm_jax.newton.model import Guess, Model
 from fnipm_jax.operators.base import Operator
-from fnipm_jax.precision import namespace
 from fnipm_jax.problems.base import Problem, as_operator, problem
 from fnipm_jax.problems.bounded import Bounded
-from fnipm_jax.problems.structure import Kinds, RowSides, as_equalities
+from fnipm_jax.problems.structure import RowSides
 from fnipm_jax.solution import Solution
-from fnipm_jax.solver.run import Outcome
 
 
 @problem
@@ -37,11 +36,6 @@ class LP(Problem):
 
     def model(self) -> Model:
         return Model(as_operator(self.A), self.b, self.c, Orthant())
-
-    def as_general(self) -> "GeneralLP":
-        zeros, b = np.zeros_like(self.c), as_equalities(self.b)
-        general = GeneralLP(self.A, self.c, b, b, zeros, zeros + np.inf, np.zeros((), zeros.dtype))
-        return general.replace(kinds=Kinds((), (), False))
 
 
 class General(Bounded):
@@ -68,10 +62,6 @@ class General(Bounded):
     def rank(self) -> int:
         return 2 * sum(self.sizes().values())
 
-    def as_general(self) -> "General":
-        quadratic = {} if self.quadratic is None else {"P": self.minimised_quadratic()}
-        return self.replace(c=self._sign * self.c, offset=self._sign * self.offset, maximize=False, **quadratic)
-
     def row_sides(self) -> RowSides:
         return RowSides.of(self.row_lower, self.row_upper)
 
@@ -92,11 +82,12 @@ class General(Bounded):
         return v[: len(self.c)], self._sign * y, self._sign * (lower - upper)
 
     def report(self, outcome: Outcome) -> Solution:
-        solution, xp = super().report(outcome), namespace(outcome.objective)
+        solution = super().report(outcome)
         # A proof of infeasibility does not depend on the sense. The offset moves a finite objective only.
         return dataclasses.replace(
             solution,
-            objective=self._sign * outcome.objective + xp.where(xp.isfinite(outcome.objective), self.offset, 0),
+            objective=self._sign * outcome.objective
+            + jnp.where(jnp.isfinite(outcome.objective), self.offset, 0),
             certificate=solution.certificate._replace(y=outcome.ray[1]),
         )
 

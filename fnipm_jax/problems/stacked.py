@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,9 +11,7 @@ from fnipm_jax.newton.model import Model
 from fnipm_jax.operators.base import Operator
 from fnipm_jax.problems.base import as_array, as_operator
 from fnipm_jax.problems.bounded import Bounded
-from fnipm_jax.problems.linear import General, GeneralLP
-from fnipm_jax.problems.quadratic import QP
-from fnipm_jax.problems.structure import RowSides, as_equalities
+from fnipm_jax.problems.structure import RowSides
 from fnipm_jax.sparse import stack_rows
 
 
@@ -53,16 +50,6 @@ class Stacked(Bounded):
         row_lower = lanes.concatenate(jnp.full_like(self.b_ub, -jnp.inf), self.b_eq)
         A = as_operator(stack_rows(self.A_ub, self.A_eq))
         return A, self.c, row_lower, lanes.concatenate(self.b_ub, self.b_eq)
-
-    def as_general(self) -> General:
-        A, b_eq = (
-            stack_rows(*jax.tree.map(lambda leaf: leaf[..., None], (self.A_ub, self.A_eq))),
-            as_equalities(self.b_eq),
-        )
-        low, high = (np.concatenate([b_ub, b_eq]) for b_ub in (np.full_like(self.b_ub, -np.inf), self.b_ub))
-        fields = lanes.only_lane(A), self.c, low, high, self.lower, self.upper, np.zeros((), b_eq.dtype)
-        general = GeneralLP(*fields) if self.quadratic is None else QP(self.quadratic, *fields)
-        return general.replace(kinds=self.kinds, vetted=self.vetted)
 
     def equations(self, model: Model) -> Array:
         return self.b_eq

@@ -12,10 +12,10 @@ from fnipm_jax.cones.product import Product
 from fnipm_jax.cones.second_order import SecondOrderCones
 from fnipm_jax.cones.semidefinite import SemidefiniteCones
 from fnipm_jax.kkt.analysis import ConeGroup
+from fnipm_jax.kkt.plan import Structure
 from fnipm_jax.newton.model import Model
 from fnipm_jax.operators.base import Blocks, WithSlacks
 from fnipm_jax.operators.sparse import Sparse
-from fnipm_jax.plan import Structure
 from fnipm_jax.sparse import Pattern, SparseMatrix
 
 INFINITY = 1e20
@@ -45,11 +45,6 @@ def _is_known(array: Any) -> bool:
 def known(array: Any) -> np.ndarray | None:
     """The values of an array, unless it is traced or lives in other processes."""
     return np.asarray(array) if _is_known(array) else None
-
-
-def as_equalities(sides: np.ndarray) -> np.ndarray:
-    """Right-hand sides as both bounds of their rows. An infinite one stays invalid."""
-    return np.where(np.abs(sides) < INFINITY, sides, np.nan)
 
 
 def _in_all_members(holds: np.ndarray) -> np.ndarray:

@@ -80,7 +80,7 @@ def test_a_failed_step_alone_is_no_verdict(monkeypatch):
     lp = fn.LP([[1, -30, 0], [0, 1, -30], [0, 0, 1]], [0, 0, 1], [1, 1, 1])  # x = (900, 30, 1)
     assert has_optimum(lp)
     method = solvability._UntilFeasible(zeta=2.0)
-    assert fn.solve(lp, method, compilation="quick").status == fn.Status.ZETA_TOO_SMALL
+    assert fn.solve(lp, method).status == fn.Status.ZETA_TOO_SMALL
     monkeypatch.setattr(solvability, "_UntilFeasible", lambda zeta: method)
     assert outcome(lp, "without a proof") is None
 

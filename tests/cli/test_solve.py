@@ -19,7 +19,7 @@ import pytest
 import fnipm_jax as fn
 from fnipm_jax.cli import solve
 from fnipm_jax.cli.solver_options import METHODS
-from fnipm_jax.plain import memory, watched
+from fnipm_jax.driver import memory, watched
 
 BAKERY = files("fnipm_jax") / "examples" / "bakery.mps"
 HYPERBOLA = files("fnipm_jax") / "examples" / "hyperbola.dat-s"

@@ -1,1 +1,0 @@
-"""From one problem to many: tiles on a device, and shards over devices."""

@@ -1,0 +1,1 @@
+"""The interior-point loop, and what surrounds it: presolve, scaling, stopping, certificates and recovery."""

@@ -1,0 +1,60 @@
+"""Moves the origin into the box, which also takes out the fixed variables without changing any shape."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fnipm_jax.cones.box import Box
+from fnipm_jax.lanes import Tree
+from fnipm_jax.newton.model import Guess, Model
+from fnipm_jax.xla import once
+
+
+class AtOrigin(NamedTuple):
+    """A v without the slacks, P v and |P||v| at the new origin."""
+
+    rows: Array
+    curvature: Array | None
+    curvature_size: Array | None
+
+
+class Presolved(NamedTuple):
+    """The model in the variables v - origin."""
+
+    model: Model
+    origin: Array | None
+    """The point of the box nearest to 0, with the slacks that suit it; None unless the cone is a box."""
+    b_size: Array
+    """|b| and the magnitudes of the terms that moved into it."""
+    at_origin: AtOrigin | None = None
+
+    def guess(self, guess: Guess) -> Guess:
+        """A guess at the original model's solution, for this one."""
+        if not isinstance(box := self.model.cone, Box):
+            return guess
+        return Guess(box.movable * (guess.v - self.origin), guess.y, box.movable * guess.reduced)
+
+    def restore(self, v: Tree) -> Tree:
+        """The variables of the original model."""
+        return v if self.origin is None else v + self.origin
+
+
+def presolve(model: Model) -> Presolved:
+    """No solution is nearer to 0 than the new origin, in any entry. So the move costs no digits."""
+    box = model.cone
+    if not isinstance(box, Box):
+        return Presolved(model, None, jnp.abs(model.b))
+    nearest = once(box.nearest(jnp.zeros_like(model.c)))
+    magnitudes, rows = model.magnitudes(), model.own_rows(nearest)
+    origin, b = model.settled(nearest, model.b - rows, box.nearest)
+    b_size = jnp.abs(model.b) + magnitudes.own_rows(jnp.abs(nearest)) + jnp.abs(model.slack_rows(origin))
+    own = AtOrigin(
+        rows, model.P and model.P.apply(nearest), magnitudes.P and magnitudes.P.apply(jnp.abs(nearest))
+    )
+    # What cancellation leaves of b would make an emptied row look inconsistent.
+    b = jnp.where(jnp.abs(b) <= 2 * jnp.finfo(b.dtype).eps * b_size, 0, b)
+    moved = box.about(origin)
+    c = moved.movable * (model.c if own.curvature is None else model.c + own.curvature)
+    b, c, moved, origin, b_size = once((b, c, moved, origin, b_size))
+    return Presolved(model._replace(b=b, c=c, cone=moved), origin, b_size, own)

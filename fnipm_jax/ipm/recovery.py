@@ -1,0 +1,152 @@
+"""Which phase follows which, and the data and the point with which each begins.
+
+A phase only changes b, c, the weight of P and the first point. Its steps go through the one factorization and
+the one solve of the loop, and its results through the same tests on the user's data.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fnipm_jax import lanes
+from fnipm_jax.cones.base import Local
+from fnipm_jax.cones.orthant import Orthant
+from fnipm_jax.ipm.judge import Task, Verdict
+from fnipm_jax.ipm.termination import StoppingTest
+from fnipm_jax.lanes import Tree
+from fnipm_jax.methods.base import Phase, linear
+from fnipm_jax.newton.model import Model, Point, Residuals
+from fnipm_jax.status import RUNNING, Status
+from fnipm_jax.xla import once
+
+
+class Data(NamedTuple):
+    """What a lane's steps take for b, c and the weight of P."""
+
+    b: Array
+    c: Tree
+    weight: Array
+
+    def applied(self, model: Model) -> Model:
+        """The model that the method steps on."""
+        return model.weighted(self.weight)._replace(b=self.b, c=self.c)
+
+
+def projects(model: Model) -> bool:
+    """Whether rays are projected.
+
+    vᵀPv/τ stays bounded in the homogeneous model. So where an LP's iterate is off its ray by τ, a QP's is off by
+    √τ, and rounding ends the iteration before that is small enough. On a polyhedral cone a ray's equations are
+    linear, however, and a Newton step can restore them.
+    """
+    return model.P is not None and model.cone.polyhedral
+
+
+def following(task: Task, verdict: Verdict, phase: Array) -> tuple[Array, Array]:
+    """The status and the phase after a verdict. The status is RUNNING where a new phase is to begin."""
+    model, method, tol, status = task.test.model, task.method, task.test.tol, verdict.status
+    errors, open_ = verdict.best.errors, (status != RUNNING) & (status != Status.PRIMAL_INFEASIBLE)
+    # Curved cones can be infeasible without a ray to show it, so there the improving ray stands.
+    after_ray = lanes.first_that_holds(
+        ((status == Status.OPTIMAL) | (not model.cone.polyhedral), Status.DUAL_INFEASIBLE),
+        (status == Status.MAX_ITER, Status.MAX_ITER),
+        otherwise=jnp.int32(Status.NUMERICAL_ERROR),
+    )
+    in_vain = (phase == Phase.FEASIBILITY) | ((phase > Phase.SOLVE) & (status == Status.MAX_ITER))
+    status = lanes.first_that_holds(
+        (open_ & (phase == Phase.RAY_FEASIBILITY), after_ray),
+        (open_ & in_vain, Status.INACCURATE),
+        otherwise=status,
+    )
+    near = errors.worst() <= jnp.sqrt(jnp.maximum(tol, jnp.finfo(tol.dtype).eps))
+    stalled = (status == Status.INACCURATE) & ~(errors.worst() <= tol)
+    wanted: dict[Phase, Array] = {}
+    if method.certifies:
+        if projects(model):
+            wanted[Phase.PROJECTION] = stalled & (verdict.rays.unbounded < jnp.inf)
+        if method.takes_phases:
+            wanted[Phase.NULL_SPACE] = wanted[Phase.REFINED] = stalled
+        wanted[Phase.FEASIBILITY] = stalled & (~near | ((errors.primal > tol) & model.cone.polyhedral))
+        wanted[Phase.RAY_FEASIBILITY] = status == Status.DUAL_INFEASIBLE
+    if method.takes_phases and model.smoothing is not None:
+        wanted[Phase.APPROACH] = smoothable(model, status) & ((status == Status.OPTIMAL) | near)
+    new = lanes.first_that_holds(
+        *((own & (phase < later), later) for later, own in wanted.items()), otherwise=phase
+    )
+    # A problem without an interior has no central path. Its residuals are left at the tolerance, and so it ends
+    # at the centre of a problem perturbed by that much, which exists (Lemma 2.2.1).
+    feasible = jnp.maximum(errors.primal, errors.dual) <= tol
+    within = jnp.where(phase >= Phase.APPROACH, Phase.APPROACH + feasible.astype(phase.dtype), new)
+    # INACCURATE promises errors of at most √tol.
+    status = jnp.where((status == Status.INACCURATE) & ~near, jnp.int32(Status.NUMERICAL_ERROR), status)
+    return once((jnp.where(new == phase, status, RUNNING), within))
+
+
+def smoothable(model: Model, status: Array) -> Array:
+    """Where a centre is wanted, and there is an optimum to go back from."""
+    assert model.smoothing is not None
+    return (model.smoothing > 0) & ((status == Status.OPTIMAL) | (status == Status.INACCURATE))
+
+
+def data_of(test: StoppingTest, last: Data, phase: Array) -> tuple[Data, Array]:
+    """The data with which a phase begins, and whether they leave out a contradiction.
+
+    After NULL_SPACE the last b is the null vector, along which lies the part of b that no point can meet.
+
+    With c = 0 an iterate stays far out on a ray, where rounding hides its feasibility. The cost Gᵀe, for which
+    the dual has an interior, draws it in.
+    """
+    model, y, projecting = test.model, last.b, phase == Phase.PROJECTION
+    searching = (phase == Phase.FEASIBILITY) | (phase == Phase.RAY_FEASIBILITY)
+    along, squared, in_tolerances = lanes.reductions([model.b * y, y * y], [y / test.row_tolerances()])
+    excess = along / squared
+    slight = (
+        (phase == Phase.REFINED)
+        & (jnp.abs(excess) * in_tolerances < 1)
+        & (jnp.abs(excess) > 16 * jnp.finfo(y.dtype).eps)
+    )
+    b = jnp.where(projecting, 0, model.b - once(jnp.where(slight, excess, 0)) * y)
+    c = lanes.keep(~(projecting | searching), model.c)
+    if model.cone.polyhedral:
+        c = lanes.select(phase == Phase.RAY_FEASIBILITY, model.cone.G_transpose(model.start(1.0).s), c)
+    return Data(b, c, jnp.where(searching | (phase == Phase.NULL_SPACE), 0, jnp.ones_like(excess))), slight
+
+
+def cleaned(ray: Array) -> Array:
+    """A ray with the largest entry 1, and with zeros in place of what rounding has left."""
+    ray /= lanes.largest(ray)
+    return once(jnp.where(jnp.abs(ray) > jnp.finfo(ray.dtype).eps ** 0.7, ray, 0))
+
+
+def on_ray(model: Model, v: Array) -> Point:
+    """The point from which an affine step is the projection of v on Av = 0 and Pv = 0.
+
+    With b, c and h at zero its residuals are those of the ray. Its Hessian s/p is small beside P, except at the
+    zeros of v, which so stay zero.
+    """
+    assert isinstance(model.cone, Orthant)
+    (x, s), one = model.cone.on_ray(model.cone.recession(cleaned(v))), jnp.ones(v.shape[-1], v.dtype)
+    return Point(x, jnp.zeros_like(model.b), s, one, 0 * one)
+
+
+def residuals_of(data: Data, residuals: Residuals, phase: Array) -> Residuals:
+    """The residuals that a phase steps on.
+
+    A projection has h = 0. Inverse iteration has the last y for r_b and nothing else, so that its step is
+    (A D Aᵀ + δ)⁻¹y, in which the null space outgrows the rest by 1/δ.
+    """
+    rows, (dual, bound), sizes = residuals
+    inverse = phase == Phase.NULL_SPACE
+    local = Local(lanes.keep(~inverse, dual), lanes.keep(~linear(phase), bound))
+    return Residuals(lanes.select(inverse, data.b, rows), local, sizes)
+
+
+def at_centre(model: Model, verdict: Verdict) -> Point:
+    """The point with p∘s = μe, for the μ of `smoothing`, that is nearest to the best answer."""
+    assert model.smoothing is not None
+    best, one = verdict.best, jnp.ones_like(verdict.error)
+    x, s = model.cone.centre(
+        best.v, model.cone.G_transpose(best.s), jnp.where(model.smoothing > 0, model.smoothing, one)
+    )
+    return Point(x, best.y, s, one, 0 * one)

@@ -1,0 +1,167 @@
+"""The curve z(θ) = z + Σ θᵏ d_k of the default method, and the search along it."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fnipm_jax import lanes
+from fnipm_jax.cones.base import Curve, SymmetricCone
+from fnipm_jax.cones.orthant import deviation
+from fnipm_jax.lanes import Tree
+from fnipm_jax.newton.model import Point
+from fnipm_jax.newton.refinement import Workspace
+from fnipm_jax.newton.system import Column, HomogeneousSystem
+
+REGION = 1 / math.sqrt(2)
+"""The δ at the edge of the region of quadratic convergence."""
+LEAST_ODDS = 0.01
+"""The search covers θ/(1-θ) from here upwards."""
+
+
+class Aim(NamedTuple):
+    """Where each lane's curve leads. At the length θ
+
+    the residuals are (1 - ηθ) r, and the products (1 - fall·θ) μe + (1-θ)² (xs - μe).
+    """
+
+    mu: Array
+    eta: Array
+    fall: Array
+    newton: Array
+    """Where the last factor is 1-θ, and the step is to be taken whole."""
+    bent: Array
+    """Where there are terms after the first."""
+    homogeneous: Array
+    """Where τ and κ move."""
+
+
+def _at(stack: Tree, k: Array | int) -> Tree:
+    return jax.tree.map(
+        lambda leaf: lax.dynamic_index_in_dim(leaf, k, 0, False, allow_negative_indices=False), stack
+    )
+
+
+def _with_slot(stack: Tree, k: Array, entry: Tree) -> Tree:
+    return jax.tree.map(
+        lambda leaf, new: lax.dynamic_update_index_in_dim(leaf, new, k, 0, allow_negative_indices=False),
+        stack,
+        entry,
+    )
+
+
+def terms_of(system: HomogeneousSystem, aim: Aim, gap: Array, order: int) -> Point:
+    """The column of τ and then d₁, ..., d_order, along a first axis. Each is a pass through the one solve."""
+    cone, plan, origin, mu = system.model.cone, system.model.plan, system.origin, aim.mu
+    products, unit = (
+        (system.products, origin.tau * origin.kappa),
+        (system.identity, aim.homogeneous.astype(mu.dtype)),
+    )
+    bend = (~aim.newton).astype(mu.dtype)
+    kept, aimed = (-1 - bend, bend), ((1 + bend - aim.fall) * mu, -bend * mu)
+
+    def change(k: Array, terms: Point) -> tuple[Tree, Array]:
+        """The coefficient of θᵏ in the products that are aimed at, less what the earlier terms give."""
+
+        def cross(i: Array, total: tuple[Tree, Array]) -> tuple[Tree, Array]:
+            left, right = _at(terms, i), _at(terms, k - i)
+            return lanes.move(
+                total, -aim.bent.astype(mu.dtype), (cone.cross(left.x, right.s), left.tau * right.kappa)
+            )
+
+        def coefficient(column: float, first: Array, second: Array) -> Array:
+            return lanes.first_that_holds((k == 0, column), (k == 1, first), (k == 2, second), otherwise=0 * mu)
+
+        own = lanes.move(lanes.scale(coefficient(-2, *kept), products), coefficient(0, *aimed), unit)
+        total = plan.repeat(range(1, order), cross, own, lambda i, _: i < k)
+        if isinstance(cone, SymmetricCone):
+            return total
+        curve = Curve(
+            lambda i: _at((terms.x, terms.s), i + 1), jnp.maximum(k - 1, 0), order, (1, *kept), (0, *aimed)
+        )
+        sides = lanes.partial_map(
+            lambda side, own: jnp.where((k > 1) & aim.bent, side, own),
+            cone.next_side(system.frame, curve),
+            total[0],
+        )
+        return lanes.overlay(total[0], sides), total[1]
+
+    def append(k: Array, carry: tuple[Point, Array, Workspace | None]) -> tuple[Point, Array, Workspace | None]:
+        terms, pivot, work = carry
+        eta = lanes.first_that_holds((k == 0, 1), (k == 1, aim.eta), otherwise=0 * mu)
+        column = Column(cone.variables(_at(terms.x, 0)), terms.y[0], pivot, k > 0)
+        term, work = system.moving_tau(eta, change(k, terms), column, work)
+
+        def eliminated(pivot: Array) -> Array:
+            return jnp.where((k == 0) & aim.homogeneous, system.column(term, gap).pivot, pivot)
+
+        return _with_slot(terms, k, term), plan.if_any(k == 0, eliminated, pivot), work
+
+    blank = jax.tree.map(lambda leaf: jnp.zeros((order + 1, *leaf.shape), leaf.dtype), origin)
+    end, start = jnp.where(aim.bent.any(), order + 1, 2), (blank, jnp.zeros_like(mu), system.workspace())
+    return plan.repeat(range(order + 1), append, start, lambda k, _: k < end)[0]
+
+
+def step_along(terms: Sequence[Point], length: Array) -> Point:
+    """Σ θᵏ d_k, from d₁ on."""
+    value = terms[-1]
+    for term in reversed(terms[:-1]):
+        value = lanes.move(term, length, value)
+    return lanes.scale(length, value)
+
+
+def _listed(stack: Point) -> list[Point]:
+    return [
+        jax.tree.map(functools.partial(lax.index_in_dim, index=k, keepdims=False), stack)
+        for k in range(1, len(stack.tau))
+    ]
+
+
+def point_at(system: HomogeneousSystem, aim: Aim, terms: Point, length: Array) -> Point:
+    """The point of the curve at a length, in the problem's coordinates."""
+    return lanes.select(
+        length > 0, system.advance(step_along(_listed(terms), length), aim.eta * length), system.point
+    )
+
+
+def search(system: HomogeneousSystem, aim: Aim, terms: Point, trials: int) -> tuple[Array, Array]:
+    """The longest step found that ends with δ ≤ 1/√2, and its δ; 0 if there is none.
+
+    A curve is bisected in the logarithm of θ/(1-θ), which resolves both ends. A Newton step is whole, and
+    is halved only where rounding has spoilt it.
+    """
+    cone, mu = system.model.cone, aim.mu
+    greatest_odds = float(jnp.finfo(mu.dtype).eps) ** -0.28
+    strides = jnp.asarray(
+        [((greatest_odds / LEAST_ODDS) ** 0.5 ** (i + 1), 0.5**i) for i in range(trials)], mu.dtype
+    )
+    # Where μ stays, the end of the curve is an interior point too.
+    stretch = jnp.where(aim.fall == 0, 1 + LEAST_ODDS, 1).astype(mu.dtype)
+
+    def measurable(point: Point) -> Point:
+        x, s = cone.measurable(system.frame, point.x, point.s)
+        return point._replace(x=x, s=s)
+
+    origin, terms = measurable(system.origin), jax.vmap(measurable)(terms)
+
+    def trial(i: Array, best: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        stride = _at(strides, i)
+        odds = best[0] * stride[0]
+        length = jnp.where(aim.newton, stride[1], jnp.minimum(stretch * odds, 1 + odds)) / jnp.where(
+            aim.newton, 1, 1 + odds
+        )
+        end, level = lanes.add(origin, step_along(_listed(terms), length)), (1 - aim.fall * length) * mu
+        squared = cone.proximity(cone.slack(end.x), end.s, level)
+        squared += jnp.where(aim.homogeneous, deviation(end.tau, end.kappa, level), 0)
+        return lanes.select((squared <= 4 * REGION**2) & (length > best[1]), (odds, length, squared), best)
+
+    start = jnp.full_like(mu, LEAST_ODDS), jnp.zeros_like(mu), jnp.full_like(mu, np.nan)
+    _, length, squared = system.model.plan.repeat(
+        range(trials), trial, start, lambda i, best: (i < trials) & (best[1] < 1).any()
+    )
+    return length, jnp.sqrt(squared) / 2

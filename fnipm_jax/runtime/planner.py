@@ -1,0 +1,245 @@
+"""The one place that chooses how a batch is solved: the KKT solver, the storage of A, the tile and the curve.
+
+The constants are times on one core in nanoseconds, or limits found by timing. Only their ratios matter.
+"""
+
+import dataclasses
+
+import jax
+
+from fnipm_jax import lanes, xla
+from fnipm_jax.kkt.analysis import Analysis
+from fnipm_jax.kkt.plan import LinearSolver, Plan, Request, Storage, Structure
+from fnipm_jax.linalg.bordered import Bordered
+from fnipm_jax.linalg.cholesky import Cholesky, InvertedCholesky, WholeInverse
+from fnipm_jax.linalg.elimination import BLOCK
+from fnipm_jax.linalg.factor import Factor
+from fnipm_jax.linalg.inverse_factor import InverseFactor
+from fnipm_jax.linalg.tape import Step, cpu_step, solving_steps
+from fnipm_jax.linalg.taped import Taped
+
+CPU_LANES = 64
+"""From this width on the compiler vectorises every loop across the lanes. More only wait longer."""
+SPARSE_LANES = 16
+"""The least width at which a tape's step is vectorised."""
+CACHE_BYTES = 3 << 19
+"""What a dense tile may occupy on a CPU: about one core's second-level cache."""
+NARROW_BYTES = 1 << 23
+"""A sparse tile that occupies less than this runs faster at twice that width."""
+HOST_BYTES = 1 << 29
+"""What a sparse tile may occupy on a CPU."""
+TABLE_BYTES = 1 << 26
+"""What the products of the rows of a shared matrix may occupy."""
+DEVICE_SHARE = 0.25
+"""The share of an accelerator's memory that a tile may occupy."""
+DEFAULT_DEVICE_BYTES = 8 << 30
+STEP_BYTES = 1 << 24
+"""What an accelerator moves in the time that it takes to launch one step of a tape."""
+ANY_BATCH = 4096
+"""The batch size that is planned for where one program is to take all sizes."""
+ROWWISE_SHAPE = (80, 512)
+"""Past this order or length, the libraries' products and factorizations gain more than one call saves."""
+ACROSS_LANES = 32
+"""The largest order at which elimination across the lanes beats LAPACK."""
+INVERTED = 128
+"""The largest order at which it pays to invert a LAPACK factor for its solves."""
+LONGEST_TAPE = (1e6, 2e7)
+"""The most multiply-adds without supernodes, for one problem and for a batch."""
+PRODUCT_NS, GATHER_NS, SCALAR_NS = 0.05, 0.25, 1.5
+"""A multiply-add in a matrix product, in a gather across lanes, and in a gather for one problem."""
+
+
+def choose(request: Request, count: int, platform: str, shared: bool) -> Plan:
+    """The plan for `count` members on a platform. `shared` says whether they have one A."""
+    structure, solver = request.structure, request.linear_solver
+    analysis = structure.analysis() if solver in ("auto", "sparse") else None
+    if analysis is not None and analysis.ordering.multiplications > LONGEST_TAPE[count >= lanes.WIDE]:
+        analysis = analysis.supernodal
+    elif analysis is not None and platform != "cpu":
+        analysis = analysis.shallow
+    if solver == "auto":
+        costs = _costs(structure, analysis, count)
+        solver = min(costs, key=costs.__getitem__)
+    if (solver == "by_variables" and not structure.polyhedral) or (solver == "sparse" and analysis is None):
+        solver = "by_rows"  # a cone program has no inequality row to eliminate, and the tape no P on a cone
+
+    if solver == "sparse":
+        assert analysis is not None
+        plan = _sparse_plan(request, analysis, count, platform)
+    else:
+        plan = _dense_plan(request, solver, count, platform, shared)
+    equations = structure.polyhedral and not (structure.sparse or structure.slacks or structure.coupled)
+    rough = request.itemsize == 4 and solver == "by_rows" and 1 < structure.rows <= structure.variables
+    on_cpu = platform == "cpu"
+    return dataclasses.replace(
+        plan, orthogonalized=equations and rough, branches=on_cpu, refines=plan.refines and on_cpu
+    )
+
+
+def open_batch_group(platform: str) -> int:
+    """How many members are solved together when the size of the batch is not known until it runs."""
+    return CPU_LANES if platform == "cpu" else 16 * CPU_LANES
+
+
+def _costs(structure: Structure, analysis: Analysis | None, count: int) -> dict[LinearSolver, float]:
+    """The time of one iteration's linear algebra with each solver that suits the structure."""
+    m, n = structure.rows, structure.variables - structure.slacks
+
+    def dense(order: int, length: int) -> float:
+        if not structure.sparse:
+            forming = PRODUCT_NS * order**2 * length
+        else:
+            forming = min(SCALAR_NS * structure.entries**2 / max(length, 1), 2 * PRODUCT_NS * order**2 * length)
+        return forming + PRODUCT_NS * order**3 / 3 + 4 * order**2
+
+    costs: dict[LinearSolver, float] = {"by_rows": dense(m, n)}
+    # An equality has only the regularization for a pivot there, so that must be well repaid.
+    if structure.polyhedral and 0 < n < structure.slacks:
+        costs["by_variables"] = dense(n, m) * (1 if structure.slacks == m else 3)
+    if structure.coupled:
+        costs = (
+            {"by_variables": dense(n, m)} if structure.polyhedral else {"by_rows": dense(n, m) + dense(m, n)}
+        )
+    if analysis is not None and (m or structure.coupled):
+        on_tape = analysis.work(5) * (GATHER_NS if count >= lanes.WIDE else SCALAR_NS)
+        costs["sparse"] = (
+            on_tape if analysis.tail is None else analysis.tail.cost + SCALAR_NS * len(analysis.rows)
+        )
+    return costs
+
+
+def iteration_seconds(structure: Structure, plan: Plan) -> float:
+    """A rough time for one iteration of one problem."""
+    costs = _costs(structure, plan.analysis, 1)
+    spectra = 60 * PRODUCT_NS * structure.variables**1.5 if structure.semidefinite else 0
+    return 1e-9 * (costs.get(plan.linear_solver, max(costs.values())) + spectra + 500 * structure.variables)
+
+
+def _sparse_plan(request: Request, analysis: Analysis, count: int, platform: str) -> Plan:
+    structure = request.structure
+    entries = int(analysis.ordering.counts.sum())
+    size = _lane_bytes(request, 2 * entries + 2 * len(analysis.rows) + 4 * structure.entries, platform)
+    if analysis.tail is not None:
+        width = 1
+    elif request.tile is not None or platform != "cpu":
+        width = _width(request, size, count, platform)
+    else:
+        width = 2 * SPARSE_LANES if SPARSE_LANES * size < NARROW_BYTES else SPARSE_LANES
+        width = _equal_tiles(count, width) if count >= lanes.WIDE and width * size <= HOST_BYTES else 1
+    wide = width >= lanes.WIDE
+    storage: Storage = "gathered" if wide and structure.sparse else "as given"
+    step = cpu_step() if platform == "cpu" else _device_step(analysis, width * request.itemsize)
+    # Three more terms save a twelfth of the steps, which pays where a factorization costs some thirty solves.
+    heavy = analysis.ordering.multiplications > 500 * entries
+    order, trials = (5, 5) if not structure.polyhedral else (4, 6) if wide else (8 if heavy else 5, 7)
+    if structure.sparse and width == 1 and step.one_call:
+        storage = "term by term"
+    refines = not (wide and structure.polyhedral)
+    return Plan("sparse", storage, None, width, order, trials, refines, False, step, analysis, lane_bytes=size)
+
+
+def _device_step(analysis: Analysis, row_bytes: int) -> Step:
+    """The step with which a solve takes least time, for its launches and for its gathers, padding and all."""
+
+    def cost(step: Step) -> int:
+        return solving_steps(analysis.symbolic, step) * (
+            STEP_BYTES + step.width * (2 * step.terms + 3) * row_bytes
+        )
+
+    return min(
+        (Step(width, terms, counted=True) for width in (8, 32, 128, 512) for terms in (4, 8, 16, 32, 64)),
+        key=cost,
+    )
+
+
+def _dense_plan(request: Request, solver: LinearSolver, count: int, platform: str, shared: bool) -> Plan:
+    structure = request.structure
+    order, length = structure.rows, structure.variables - structure.slacks
+    if solver == "by_variables":
+        order, length = length, order
+    if solver == "by_rows" and structure.coupled:
+        size = _lane_bytes(request, 4 * (order + structure.variables) ** 2, platform)
+        return Plan(
+            solver,
+            "as given",
+            Cholesky,
+            _width(request, size, count, platform),
+            5,
+            5,
+            True,
+            lane_bytes=size,
+        )
+    plain = structure.polyhedral and not structure.sparse and order > 0 and (length > 0 or structure.coupled)
+    # Up to this shape, products are fused sums across the lanes.
+    largest = (BLOCK, 16) if platform == "cpu" else (16, 32)
+    tiny = plain and order <= largest[0] and length <= largest[1]
+    refines, transposed = not plain, plain and solver == "by_variables"
+    curve = (5, 5) if not structure.polyhedral else (8, 7) if not plain else _dense_curve(order)
+
+    size = _lane_bytes(request, 3 * structure.entries + 3 * order**2, platform)
+    width = _width(request, size, count, platform)
+    factor: type[Factor] = InvertedCholesky if plain and ACROSS_LANES < order <= INVERTED else Cholesky
+    if platform != "cpu" and 0 < order <= INVERTED:
+        factor = WholeInverse
+    library = Plan(solver, "as given", factor, width, *curve, refines, transposed, lane_bytes=size)
+    if request.mixed and request.itemsize == 8 and structure.polyhedral and order > 0:
+        return dataclasses.replace(library, mixed=True)
+
+    # The table of `Shared` is read once for a tile, in place of a weighted copy of A for each lane.
+    table = order * (order + 1) // 2 * length * request.itemsize
+    if plain and shared and table <= TABLE_BYTES and count >= CPU_LANES // 2 and request.tile is None:
+        if platform != "cpu" and count >= order:
+            size = _lane_bytes(request, 4 * order**2, platform)
+            width = _width(request, size, count, platform)
+            return dataclasses.replace(library, storage="shared", width=width, lane_bytes=size)
+        if platform == "cpu" and length > max(ROWWISE_SHAPE[1], 8 * order) and xla.available():
+            width = _equal_tiles(count, CPU_LANES // 2)
+            return Plan(solver, "shared", Taped, width, 5, 6, refines, transposed)
+
+    small = plain and order <= ROWWISE_SHAPE[0] and length <= ROWWISE_SHAPE[1]
+    if small and platform == "cpu" and request.tile is None and xla.available():
+        width = min(CPU_LANES, count) if tiny and count >= CPU_LANES // 2 else 1
+        if width > 1:
+            return Plan(solver, "interleaved", InverseFactor, width, *curve, refines, transposed)
+        return Plan(solver, "rowwise", Bordered, 1, *curve, refines, transposed)
+
+    if platform == "cpu" and width >= lanes.WIDE and 0 < order <= ACROSS_LANES:
+        factor = InverseFactor
+    return dataclasses.replace(
+        library, storage="interleaved" if tiny and width >= lanes.WIDE else "as given", factor=factor
+    )
+
+
+def _dense_curve(order: int) -> tuple[int, int]:
+    """The order of the curve and the trials of its search. More pay as the factorization grows."""
+    return (3, 5) if order <= 8 else (5, 6) if order <= 24 else (6, 7) if order <= INVERTED else (8, 7)
+
+
+def _lane_bytes(request: Request, numbers: int, platform: str) -> int:
+    """The working memory of one lane whose KKT solver holds this many numbers."""
+    # On a CPU only what an iteration keeps in the cache counts. An accelerator must hold the peak.
+    structure = request.structure
+    copies = 24 if platform == "cpu" else 100 if structure.boxed else 40
+    vectors = 24 * structure.rows + copies * structure.variables + 64
+    return (numbers + vectors + request.extra_numbers) * request.itemsize
+
+
+def _width(request: Request, lane_bytes: int, count: int, platform: str) -> int:
+    if request.tile is not None:
+        return min(request.tile, count)
+    if platform != "cpu":
+        tiles = -(-count // max(int(DEVICE_SHARE * _device_bytes() // lane_bytes), 1))
+        return -(-count // tiles)
+    widest = min(CPU_LANES, CACHE_BYTES // lane_bytes)
+    # A few lanes gain nothing from vector instructions, and still wait for each other.
+    return min(1 << widest.bit_length() - 1, count) if widest >= lanes.WIDE else 1
+
+
+def _equal_tiles(count: int, width: int) -> int:
+    """A width of at least `width` at which the last tile repeats few members."""
+    return -(-count // max(count // width, 1)) if count < 4 * width else width
+
+
+def _device_bytes() -> int:
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    return statistics.get("bytes_limit", DEFAULT_DEVICE_BYTES)

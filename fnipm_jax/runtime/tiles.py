@@ -1,0 +1,243 @@
+"""Calls a function of tiles on one problem, in such a way that `jax.vmap` turns it into a loop over tiles.
+
+Plain batching would run every member in one loop, which leaves the cache and waits for the slowest member. So
+the call is a primitive of its own. Its batching rule only collects axes. Under `jit` the tiles are cut when it is
+lowered, and the platform is known. Outside `jit` one compiled program takes batches of every size.
+"""
+
+import functools
+import logging
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from fnipm_jax import lanes, xla
+from fnipm_jax.kkt.plan import Plan, Request
+from fnipm_jax.lanes import Tree
+from fnipm_jax.modes import default_modes, x64_enabled
+from fnipm_jax.runtime import chunks, devices, programs, shards
+from fnipm_jax.runtime.planner import ANY_BATCH, choose, open_batch_group
+
+log = logging.getLogger("fnipm_jax")
+
+CALL_MEMBERS = 512
+"""The most problems in one call, which writes all their results whether they are used or not."""
+
+Batch = tuple[int, ...]
+Mapped = tuple[bool, ...]
+"""Which leaves differ between members."""
+
+
+class Tiled:
+    """`function(plan, problem, *others)`, which takes and returns arrays with lanes, as a function of one member.
+
+    `arguments` and `results` have the shapes for one member. The function must close over no traced value, and
+    has no derivative. Compiled programs are kept for each instance.
+    """
+
+    def __init__(
+        self, function: Callable[..., Tree], request: Request, arguments: tuple, results: Tree
+    ) -> None:
+        self.function, self.request = function, request
+        self.arguments: Any = jax.tree.structure(arguments)
+        self.matrix = tuple(list(arguments[0].axes).index(name) for name in arguments[0].matrices)
+        """The leaves that make up A and P."""
+        shapes, self._structure = jax.tree.flatten(results)
+        self.results = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in shapes]
+        self.x64 = x64_enabled()
+        """The mode in which it was made. A user's scope for that has ended when a call is lowered."""
+
+    def __call__(self, *arguments: Tree) -> Tree:
+        """The results of one member, under any transform."""
+        leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(arguments)]
+        return self._structure.unflatten(
+            _tiled.bind(*leaves, call=self, batch=(), mapped=(False,) * len(leaves))
+        )
+
+    def eagerly(self, leaves: list[Any], mapped: Mapped, count: int | None) -> Tree:
+        """The results for known leaves, of which the `mapped` ones have a batch axis."""
+        if count is not None:
+            leaves = [leaf if own else leaf[None] for leaf, own in zip(leaves, mapped, strict=True)]
+        return self._structure.unflatten(_run_eagerly(self, leaves, () if count is None else (count,), mapped))
+
+    def plan(self, count: int, platform: str, mapped: Mapped) -> Plan:
+        """The plan for this many members."""
+        plan = choose(self.request, count, platform, not any(mapped[index] for index in self.matrix))
+        log.debug("%d members: %s", count, plan)
+        return plan
+
+    def __repr__(self) -> str:
+        return "tiles"
+
+
+def _shapes(*leaves: Any, call: Tiled, batch: Batch, mapped: Mapped) -> list[Any]:
+    return [shards.result_type(leaves, batch, result) for result in call.results]
+
+
+def _add_axis(
+    leaves: list[Array], axes: list[int | None], *, call: Tiled, batch: Batch, mapped: Mapped
+) -> tuple:
+    pairs = list(zip(leaves, axes, strict=True))
+    size = next(leaf.shape[axis] for leaf, axis in pairs if axis is not None)
+    leaves = [leaf[None] if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in pairs]
+    mapped = tuple(own or axis is not None for own, axis in zip(mapped, axes, strict=True))
+    return _tiled.bind(*leaves, call=call, batch=(size, *batch), mapped=mapped), [0] * len(call.results)
+
+
+def _run(platform: str, *leaves: Array, call: Tiled, batch: Batch, mapped: Mapped) -> list[Array]:
+    return shards.over_devices(functools.partial(_on_device, platform, call, mapped), leaves, batch)
+
+
+def _lower(platform: str, context: Any, *operands: Any, call: Tiled, **parameters: Any) -> Any:
+    # Inside a user's shard_map the loops need not track which values differ between devices.
+    context = context.replace(avals_in=[shards.varying(aval, frozenset()) for aval in context.avals_in])
+    with default_modes(call.x64):
+        return mlir.lower_fun(functools.partial(_run, platform, call=call, **parameters))(context, *operands)
+
+
+def _on_device(
+    platform: str, call: Tiled, mapped: Mapped, leaves: Sequence[Array], batch: Batch
+) -> list[Array]:
+    """Every leaf has the batch axes first, with length 1 where it is shared."""
+    count = math.prod(batch)
+    if jax.export.is_symbolic_dim(count):
+        return _in_groups(platform, call, mapped, leaves, batch)
+    if not count:
+        return [jnp.zeros((*batch, *result.shape), result.dtype) for result in call.results]
+    plan = call.plan(count, platform, mapped)
+    span = min(-(-count // (-(-count // CALL_MEMBERS) * plan.width)) * plan.width, count)
+    solve = _run_of_tiles(call, plan, leaves, batch, span)
+    results = _collect(
+        call, lambda first: solve(jnp.asarray(first, int), jnp.asarray(span, int), *leaves), span, count
+    )
+    return [result.reshape(*batch, *result.shape[1:]) for result in results]
+
+
+def _in_groups(
+    platform: str, call: Tiled, mapped: Mapped, leaves: Sequence[Array], batch: Batch
+) -> list[Array]:
+    """The same for an export that leaves the batch size open. The last member fills the last group."""
+    count, size = jnp.asarray(math.prod(batch)), open_batch_group(platform)
+
+    def fill(index: Array, results: list[Array]) -> list[Array]:
+        members = jnp.unravel_index(jnp.minimum(index * size + jnp.arange(size), count - 1), batch)
+        parts = _on_device(platform, call, mapped, [chunks.members(leaf, members) for leaf in leaves], (size,))
+        return [result.at[members].set(part) for result, part in zip(results, parts, strict=True)]
+
+    blank = [jnp.zeros((*batch, *result.shape), result.dtype) for result in call.results]
+    return lax.fori_loop(0, -(-count // size), fill, blank)
+
+
+def _run_of_tiles(call: Tiled, plan: Plan, leaves: Sequence[Any], batch: Batch, span: int) -> xla.Function:
+    """From (first, filled, *leaves) to `span` results, of which `filled` are found, from the member `first` on."""
+
+    def run(first: Array, filled: Array, *given: Array) -> list[Array]:
+        return _collect(
+            call, lambda offset: _solve_tile(call, plan, given, batch, first + offset), plan.width, span, filled
+        )
+
+    index = jax.ShapeDtypeStruct((), jnp.result_type(int))
+    return xla.in_calls(run, [index, index, *leaves]) if plan.branches else run
+
+
+def _collect(
+    call: Tiled, solve: Callable[[Any], list[Array]], span: int, count: int, filled: Array | None = None
+) -> list[Array]:
+    """The results of `count` members, or of the first `filled`, found `span` at a time."""
+    if span == count:
+        return solve(0)
+    end = count if filled is None else jnp.maximum(filled, span)
+
+    def fill(index: Array, results: list[Array]) -> list[Array]:
+        # The last part overlaps its neighbour, so that no input is padded.
+        first = jnp.minimum(index * span, end - span)
+        pairs = zip(results, solve(first), strict=True)
+        return [
+            lax.dynamic_update_slice_in_dim(*pair, first, 0, allow_negative_indices=False) for pair in pairs
+        ]
+
+    blank = [jnp.zeros((count, *result.shape), result.dtype) for result in call.results]
+    return lax.fori_loop(0, (end + span - 1) // span, fill, blank)
+
+
+def _solve_tile(call: Tiled, plan: Plan, leaves: Sequence[Array], batch: Batch, first: Array) -> list[Array]:
+    width = plan.width
+
+    def cut(leaf: Array) -> Array:
+        own, member = leaf.shape[: len(batch)], leaf.shape[len(batch) :]
+        if math.prod(own) == 1:
+            return leaf.reshape(*member, 1)
+        if own == batch:
+            flat = leaf.reshape(math.prod(own), *member)
+            return jnp.moveaxis(
+                lax.dynamic_slice_in_dim(flat, first, width, allow_negative_indices=False), 0, -1
+            )
+        return jnp.moveaxis(chunks.members(leaf, jnp.unravel_index(first + jnp.arange(width), batch)), 0, -1)
+
+    results = call.function(plan, *call.arguments.unflatten(map(cut, leaves)))
+    return [jnp.moveaxis(leaf, -1, 0) for leaf in lanes.widen(jax.tree.leaves(results), width)]
+
+
+def _run_eagerly(call: Tiled, leaves: Sequence[Any], batch: Batch, mapped: Mapped) -> list[Array]:
+    programs.watch.make_room()
+    count = math.prod(batch)
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return _run(
+            shards.device_of(leaves).platform, *map(jnp.asarray, leaves), call=call, batch=batch, mapped=mapped
+        )
+    if not (batch and count and shards.on_one_device(leaves)):
+        return _whole_program(call, batch, mapped)(*leaves)
+    spreads = jax.local_device_count() > 1 and shards.may_spread(leaves)
+    if spreads or not shards.on_one_cpu(leaves):
+        size = devices.batch_sizes(call, mapped).size_for(count)
+        program = _whole_program(call, (size,), mapped)
+        return devices.in_pieces(
+            lambda own: program(*(shards.spread(own, mapped, size) if spreads else own)), size, leaves, batch
+        )
+    arrays = [np.asarray(leaf) for leaf in leaves]
+    numbers = sum(math.prod(leaf.shape[len(batch) :]) for leaf, own in zip(arrays, mapped, strict=True) if own)
+    return jax.device_put(
+        chunks.in_chunks(_chunk_program(call, mapped, numbers), arrays, mapped, batch), may_alias=True
+    )
+
+
+@programs.watch.cached
+def _whole_program(call: Tiled, batch: Batch, mapped: Mapped) -> xla.Function:
+    return jax.jit(functools.partial(_tiled.bind, call=call, batch=batch, mapped=mapped))
+
+
+@programs.watch.cached
+def _chunk_program(call: Tiled, mapped: Mapped, numbers: int) -> chunks.Program:
+    """The program for batches of any size, whose members each have this many numbers of their own."""
+    plan = call.plan(ANY_BATCH, "cpu", mapped)
+    capacity = chunks.capacity_for(
+        (numbers + sum(own.size for own in call.results)) * call.request.itemsize, plan.width
+    )
+
+    def solve(filled: Array, leaves: list[Array]) -> list[Array]:
+        return _run_of_tiles(call, plan, leaves, (capacity,), capacity)(
+            jnp.zeros((), int), jnp.asarray(filled, int), *leaves
+        )
+
+    return chunks.Program(jax.jit(solve), capacity, plan.width)
+
+
+def _evaluate(*leaves: Array, call: Tiled, batch: Batch, mapped: Mapped) -> list[Array]:
+    with default_modes(call.x64):
+        return _run_eagerly(call, leaves, batch, mapped)
+
+
+_tiled = Primitive("fnipm_tiles")
+_tiled.multiple_results = True
+_tiled.def_abstract_eval(_shapes)
+_tiled.def_impl(_evaluate)
+batching.primitive_batchers[_tiled] = _add_axis
+mlir.register_lowering(_tiled, functools.partial(_lower, "gpu"))
+mlir.register_lowering(_tiled, functools.partial(_lower, "cpu"), platform="cpu")

@@ -1,1 +1,0 @@
-"""A solve of one tile: presolve, scaling, the loop, termination and certificates."""

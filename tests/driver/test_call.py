@@ -1,0 +1,96 @@
+"""What a plain call compiles, and when."""
+
+import os
+import subprocess
+import sys
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import fnipm_jax as fn
+from fnipm_jax.runtime import devices, tiles
+from tests.support import kkt_error, member, planted_lps
+
+LPS, OPTIMA = planted_lps(2500, 9, 21)
+
+
+def test_another_batch_size_compiles_nothing(compilations):
+    first = fn.solve_batch(member(LPS, slice(90)))
+    compilations()
+    for count in (77, 1, 3, 1201, 2500):
+        solutions = fn.solve_batch(member(LPS, slice(count)))
+        np.testing.assert_allclose(solutions.objective, OPTIMA.objective[:count], atol=1e-6)
+        np.testing.assert_array_equal(np.asarray(solutions.x)[:90], np.asarray(first.x)[:count])
+    assert compilations() == 0
+
+
+def test_a_rare_path_compiles_nothing_and_changes_no_other_member(compilations):
+    lps = member(LPS, np.arange(90))
+    usual = np.asarray(fn.solve_batch(lps).x)
+    compilations()
+    lps.A[[5, 60], :, 0], lps.c[[5, 60], 0] = 0, -1
+    solutions = fn.solve_batch(lps)
+    assert compilations() == 0
+    status = np.asarray(solutions.status)
+    assert np.flatnonzero(status).tolist() == [5, 60] and (status[[5, 60]] == fn.Status.DUAL_INFEASIBLE).all()
+    np.testing.assert_array_equal(np.asarray(solutions.x)[status == 0], usual[status == 0])
+
+
+def test_every_compilation_names_the_one_program(compilations):
+    lps = member(LPS, slice(90))
+    first = fn.solve_batch(lps)
+    assert kkt_error(lps, first).max() < 1e-7
+    compilations()
+    for compilation in ("auto", "quick", "tuned") * 3:
+        chex.assert_trees_all_equal(fn.solve_batch(lps, compilation=compilation), first)
+    assert compilations() == 0
+
+
+@pytest.mark.parametrize("solve", [fn.solve_batch, jax.vmap(fn.solve)], ids=["solve_batch", "vmap"])
+def test_an_eager_gradient_traces_the_solver_once_for_all_batch_sizes(solve, monkeypatch):
+    def gradient(count):
+        lps = member(LPS, slice(count))
+        return jax.grad(lambda b: jnp.vdot(solve(lps.replace(b=b)).x, lps.c))(lps.b)
+
+    gradient(32)
+    chex.clear_trace_counter()
+    monkeypatch.setattr(tiles, "_solve_tile", chex.assert_max_traces(tiles._solve_tile, n=0))
+    for count in (32, 7, 1):
+        chex.assert_trees_all_close(gradient(count), OPTIMA.y[:count], atol=1e-5)
+
+
+def test_a_plain_call_and_a_transformed_one_return_like_trees():
+    lps = member(LPS, slice(5))
+    plain = fn.solve_batch(lps)
+    chex.assert_trees_all_equal_shapes_and_dtypes(plain, jax.eval_shape(jax.vmap(fn.solve), lps))
+    chex.assert_tree_shape_prefix(plain, (5,))
+
+
+def test_an_unknown_compilation_is_refused():
+    with pytest.raises(ValueError, match="compilation must be one of auto, quick, tuned"):
+        fn.linprog([1], compilation="fast")
+
+
+def test_devices_reuse_a_batch_size_until_that_has_wasted_a_compilation():
+    sizes = devices.BatchSizes()
+    assert [sizes.size_for(count) for count in (900, 777, 2000, 10**6)] == [900, 900, 900, 10**6]
+    assert {sizes.size_for(9) for _ in range(2 * devices.PATIENCE)} == {900, 9}
+
+
+@pytest.mark.parametrize("count", [3, 8, 19])
+def test_pieces_return_each_member_once(count):
+    def solve(leaves):
+        assert len(leaves[0]) == 8
+        return [leaves[0] + leaves[1]]
+
+    found = devices.in_pieces(solve, 8, [np.arange(count), np.array([100])], (count,))
+    np.testing.assert_array_equal(found[0], 100 + np.arange(count))
+
+
+def test_the_import_changes_no_setting():
+    script = "import os, jax; a = dict(jax.config.values), dict(os.environ); import fnipm_jax\n"
+    script += "assert all(jax.config.values[k] == v for k, v in a[0].items()) and a[1] == dict(os.environ)"
+    assert subprocess.run([sys.executable, "-c", script], env=os.environ).returncode == 0

@@ -1,0 +1,120 @@
+"""What can be shown of the GPU path without a GPU. `pytest --gpu-layout` runs any other test with its plans."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import fnipm_jax as fn
+from benchmarks import device_program, hlo
+from benchmarks.device_program import CASES, gpu_layout
+from fnipm_jax import lanes
+from fnipm_jax.kkt import plan
+from fnipm_jax.problems.structure import structure_of
+from fnipm_jax.runtime import planner
+from tests.kkt.support import assert_verified, by_highs, general_lps, one_of, slow
+from tests.support import as_numpy, member, planted_lps, planted_sdps, relative_error
+
+COUNT = 4096
+LPS, OPTIMA = planted_lps(100, 5, 10)
+
+
+def for_cuda(traced):
+    lowered = traced.lower(lowering_platforms=("cuda",))
+    text = lowered.as_text()
+    calls = re.findall(r"custom_call @(\w+)\(.*: \(tensor<(\d+)x", text)
+    assert len(calls) == text.count("stablehlo.custom_call") and "callback" not in text
+    assert all(name.startswith("cu") for name, _ in calls), calls
+    # Each call of a library takes a whole tile.
+    assert {int(count) for _, count in calls} <= {COUNT}, calls
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+    return lowered
+
+
+@pytest.mark.parametrize(
+    ("name", "gradient"),
+    [
+        ("LP", True),
+        ("bounded", False),
+        ("path-5", False),
+        ("SDP", False),
+        *(slow(name, False) for name in ["LP", "linprog", "QP"]),
+        *(slow(name, True) for name in ["linprog", "QP", "path-5", "SDP"]),
+    ],
+)
+def test_the_cuda_program_batches_its_calls_and_waits_twice_an_iteration(name, gradient):
+    assert device_program.waits(for_cuda(CASES[name].traced(COUNT, gradient, np.float32))) == 2
+
+
+def test_a_large_factor_is_not_cut_into_pieces_for_cuda():
+    case = CASES["LP"]._replace(shapes=((64, 128), (64,), (128,)))
+    assert "cusolver" in for_cuda(case.traced(COUNT)).as_text()
+
+
+def test_the_counts_of_a_known_program():
+    def program(x):
+        def step(x):
+            x = jax.lax.fori_loop(0, 3, lambda _, x: x @ x, x)
+            x = jax.lax.while_loop(lambda x: x[0, 0] > 1, lambda x: x @ x.T, x)
+            return jax.lax.cond(x[0, 1] > 0, lambda x: x, lambda x: x @ x @ x, x)
+
+        with jax.named_scope("outer"):
+            return jax.lax.while_loop(lambda x: x[1, 1] > 0, step, x)
+
+    lowered = jax.jit(program).lower(np.eye(64))
+    for text in (lowered.as_text("hlo", debug_info=True), lowered.compile().as_text()):
+        first, second = (hlo.Program(text).iteration("outer", rare) for rare in (False, True))
+        assert first.waits == second.waits == 3
+        assert first.launches > second.launches >= 4 and first.bytes >= 6 * 2 * 64 * 64 * 8
+
+
+@pytest.mark.parametrize("linear_solver", ["auto", slow("sparse")])
+def test_statuses_in_a_tile_without_branches(linear_solver):
+    lps = general_lps(12, 10)
+    with gpu_layout() as plans:
+        solutions = jax.jit(lambda lps: fn.solve_batch(lps, linear_solver=linear_solver))(lps)
+    assert (plans[0].width, plans[0].branches) == (24, False)
+    assert_verified(lps, solutions, *np.transpose([by_highs(one_of(lps, i)) for i in range(24)]))
+
+
+@pytest.mark.slow
+def test_the_trace_of_a_tile_without_branches():
+    with gpu_layout():
+        solutions = as_numpy(jax.jit(lambda lps: fn.solve_batch(lps, trace=True))(LPS))
+    assert relative_error(solutions.objective, OPTIMA.objective).max() < 1e-6
+    refined = np.nansum(solutions.trace.refined, 1) > 0
+    counted = np.nanmax(solutions.trace.iterations, 1)
+    assert (counted == solutions.iterations)[~refined].all() and solutions.iterations.max() < 15
+
+
+@pytest.mark.slow
+def test_sdps_and_their_gradients():
+    sdps, optima = planted_sdps(100, 4, 4)
+
+    def values(b):
+        objective = fn.solve_batch(sdps.replace(b=b)).objective
+        return objective.sum(), objective
+
+    with gpu_layout():
+        gradient, objective = jax.jit(jax.grad(values, has_aux=True))(sdps.b)
+    assert relative_error(objective, optima.objective).max() < 1e-6
+    assert np.median(np.abs(gradient - optima.y)) < 1e-4
+
+
+@pytest.mark.slow
+def test_the_memory_of_a_sparse_tile_is_as_planned():
+    with gpu_layout() as plans:
+        compiled = CASES["battery"].traced(COUNT).lower().compile()
+    assert 0.4 < compiled.memory_analysis().temp_size_in_bytes / (COUNT * plans[0].lane_bytes) < 1.1
+
+
+def test_tiles_are_equal_and_follow_the_memory_of_the_device(monkeypatch):
+    structure = structure_of(lanes.one_lane(member(LPS, 0)).model(), with_pattern=False)
+    request = plan.Request(structure, itemsize=8, extra_numbers=130_000)  # just under 1 MiB a lane
+
+    def width(gigabytes, count):
+        monkeypatch.setattr(planner, "_device_bytes", lambda: gigabytes << 30)
+        return planner.choose(request, count, "gpu", False).width
+
+    assert (width(16, 4096), width(16, 4200), width(64, 4200), width(4, 4200)) == (4096, 2100, 4200, 840)
