@@ -7,6 +7,7 @@ modes, whether it is called by the user, by a rule of differentiation, by a lowe
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 
@@ -19,6 +20,16 @@ def x64_enabled() -> bool:
 @contextlib.contextmanager
 def default_modes(x64: bool | None = None) -> Iterator[None]:
     """A scope, or a decorator. Code that JAX runs after a call has returned passes that call's `x64`."""
+    config: Any = jax.config
+    modes = (
+        config.jax_numpy_rank_promotion,
+        config.jax_numpy_dtype_promotion,
+        config.jax_transfer_guard_host_to_device,
+    )
+    guards = config.jax_transfer_guard_device_to_host, config.jax_transfer_guard_device_to_device
+    if all(mode in (None, "allow", "standard") for mode in (*modes, *guards)) and x64 in (None, x64_enabled()):
+        yield  # entering the scopes takes as long as a small solve
+        return
     with (
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),

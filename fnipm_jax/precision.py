@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 from fnipm_jax.caller import warn
 from fnipm_jax.lanes import Tree
@@ -26,9 +28,16 @@ def default_tol(dtype: Any, polyhedral: bool = True) -> float:
     return 1e-8 if polyhedral else 1e-7
 
 
+_probe = Primitive("fnipm_probe")
+"""An operation without operands, which only `jit` and its like trace. Unlike JAX's own it runs no program."""
+_probe.def_impl(lambda: np.False_)
+_probe.def_abstract_eval(lambda: jax.core.ShapedArray((), np.bool_))
+mlir.register_lowering(_probe, lambda _: [mlir.ir_constant(np.False_)])
+
+
 def is_traced(tree: Tree) -> bool:
     """Whether these data, or the call that they are given to, are inside a transform."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in [*jax.tree.leaves(tree), jnp.zeros(())])
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in [*jax.tree.leaves(tree), _probe.bind()])
 
 
 def namespace(array: Any) -> Any:
@@ -59,7 +68,7 @@ def with_precision(
         leaf.dtype
         for leaf in leaves
         if hasattr(leaf, "dtype")
-        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        and (leaf.dtype.kind == "f" or jnp.issubdtype(leaf.dtype, jnp.floating))
         and not getattr(leaf, "weak_type", 0)
     ]
     x64 = x64_enabled()

@@ -45,7 +45,7 @@ LEAST_STRETCH = int(os.environ.get("LEAST", 30))
 
 _PLAIN = frozenset(
     """
-    abs add and bitcast_convert_type broadcast_in_dim concatenate cond convert_element_type copy div
+    abs add and bitcast_convert_type broadcast_in_dim clamp concatenate cond convert_element_type copy div
     dynamic_slice dynamic_update_slice eq exp expm1 fnipm_once fnipm_sums gather ge gt integer_pow iota is_finite jit le log log1p lt max
     min mul ne neg not optimization_barrier or pad reduce reduce_and reduce_or rem reshape rev rsqrt scan select_n
     shift_left shift_right_arithmetic sign slice split sqrt square squeeze stack sub transpose while
@@ -69,7 +69,7 @@ def _divided_by_one(array: Array) -> Array:
     return lax.div(array, lax.optimization_barrier(jnp.ones_like(array)))
 
 
-_once = Primitive("fnipm_once fnipm_sums")
+_once = Primitive("fnipm_once")
 _once.def_impl(jnp.asarray)
 _once.def_abstract_eval(lambda aval: aval)
 ad.deflinear2(_once, lambda cotangent, _: [cotangent])

@@ -9,6 +9,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fnipm_jax import lanes
@@ -104,7 +105,7 @@ class SecondOrderCones(SymmetricCone):
     """v₀ ≥ ‖v₁‖ in each block."""
 
     def identity(self, like: Array) -> Array:
-        return jnp.zeros_like(like).at[:, 0].set(ROOT2)
+        return jnp.broadcast_to(ROOT2 * np.eye(like.shape[1], 1, dtype=like.dtype), like.shape)
 
     def product(self, a: Array, b: Array) -> Array:
         return _join(_inner(a, b), _head(a) * _tail(b) + _head(b) * _tail(a)) / ROOT2

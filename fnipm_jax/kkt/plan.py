@@ -32,7 +32,7 @@ T = TypeVar("T")
 
 LinearSolver = Literal["auto", "by_rows", "by_variables", "sparse"]
 LINEAR_SOLVERS = get_args(LinearSolver)
-Storage = Literal["as given", "interleaved", "rowwise", "shared", "gathered", "term by term"]
+Storage = Literal["as given", "interleaved", "rowwise", "shared", "gathered"]
 
 
 class Structure(NamedTuple):
@@ -104,6 +104,8 @@ class Plan:
     analysis: Analysis | None = dataclasses.field(default=None, repr=False)
     branches: bool = True
     """Whether work is skipped that no lane needs. On an accelerator each such choice makes the host wait."""
+    in_calls: bool = False
+    """Whether the stretches between library calls are each compiled as one call; see `xla`."""
     safeguards: bool = True
     """Whether a step can refine and take a second factor. Without `branches`, the usual step cannot."""
     orthogonalized: bool = False
@@ -136,9 +138,9 @@ class Plan:
 
     def store(self, matrix: Operator) -> Operator:
         """A problem's matrix in the form that this plan computes with."""
-        if self.storage in ("gathered", "term by term"):
+        if self.storage == "gathered":
             assert isinstance(matrix, Sparse)
-            return Gathered.of(matrix, in_calls=self.step.one_call, across=self.storage == "gathered")
+            return Gathered.of(matrix, in_calls=self.step.one_call)
         held = matrix.transposed() if self.transposed else matrix
         if self.storage != "as given":
             assert isinstance(held, Dense)

@@ -1,11 +1,10 @@
-"""Sparse products: across lanes by gathers alone, since XLA vectorises no scatter; or term by term."""
+"""Sparse products by gathers alone, since XLA vectorises no scatter."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from fnipm_jax import lanes
 from fnipm_jax.linalg.indexing import rows_of, take
@@ -111,32 +110,3 @@ class Sums:
                 totals = self._join(self._join.arrange(None, x.dtype), totals)
             parts.append(take(totals, self._total))
         return lanes.summed(parts) if parts else jnp.zeros((self._size, x.shape[-1]), x.dtype)
-
-
-class TermByTerm:
-    """The same sums as one loop over the entries, which suits one lane."""
-
-    def __init__(self, targets: np.ndarray, sources: np.ndarray, size: int) -> None:
-        self.targets, self.sources, self.size = targets.astype(np.uint32), sources.astype(np.uint32), size
-
-    def arrange(self, values: Array) -> Array:
-        """The coefficients (entries, L), which need no other order."""
-        return values
-
-    def __call__(self, coefficients: Array, x: Array) -> Array:
-        """The sums (size, L) for x (sources, L)."""
-        zeros = jnp.zeros((self.size, lanes.width((coefficients, x))), x.dtype)
-        if not (len(coefficients) and len(x) and self.size):
-            return zeros
-        tables = map(jnp.asarray, (self.targets, self.sources))
-        return call(_add_terms, [*tables, coefficients, x, zeros], as_one=True)[0]
-
-
-def _add_terms(targets: Array, sources: Array, factors: Array, x: Array, sums: Array) -> list[Array]:
-    at = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-
-    def add(e: Array, sums: Array) -> Array:
-        total = at(sums, at(targets, e)) + at(factors, e) * at(x, at(sources, e))
-        return lax.dynamic_update_index_in_dim(sums, total, at(targets, e), 0, allow_negative_indices=False)
-
-    return [lax.fori_loop(np.uint32(0), np.uint32(len(targets)), add, sums)]

@@ -17,6 +17,7 @@ from fnipm_jax.lanes import Tree
 from fnipm_jax.newton.model import Point
 from fnipm_jax.newton.refinement import Workspace
 from fnipm_jax.newton.system import Column, HomogeneousSystem
+from fnipm_jax.xla import once
 
 REGION = 1 / math.sqrt(2)
 """The δ at the edge of the region of quadratic convergence."""
@@ -39,6 +40,17 @@ class Aim(NamedTuple):
     """Where there are terms after the first."""
     homogeneous: Array
     """Where τ and κ move."""
+
+
+Pairs = tuple[Tree, Array]
+"""Products p∘s, and τκ."""
+
+
+class _Passes(NamedTuple):
+    terms: Point
+    pivot: Array
+    cross: Pairs
+    work: Workspace | None
 
 
 def _at(stack: Tree, k: Array | int) -> Tree:
@@ -65,46 +77,52 @@ def terms_of(system: HomogeneousSystem, aim: Aim, gap: Array, order: int) -> Poi
     bend = (~aim.newton).astype(mu.dtype)
     kept, aimed = (-1 - bend, bend), ((1 + bend - aim.fall) * mu, -bend * mu)
 
-    def change(k: Array, terms: Point) -> tuple[Tree, Array]:
+    def crossed(k: Array, terms: Point, last: Pairs) -> Pairs:
+        """Σ dp_i∘ds_(k-i), from k = 2 on. It is written over the `last` sum."""
+
+        def add(i: Array, total: Pairs) -> Pairs:
+            left, right = _at(terms, i), _at(terms, k - i)
+            return lanes.add(lanes.keep(i > 1, total), (cone.cross(left.x, right.s), left.tau * right.kappa))
+
+        return plan.repeat(range(1, order), add, last, lambda i, _: i < k)
+
+    def change(k: Array, terms: Point, cross: Pairs) -> Pairs:
         """The coefficient of θᵏ in the products that are aimed at, less what the earlier terms give."""
 
-        def cross(i: Array, total: tuple[Tree, Array]) -> tuple[Tree, Array]:
-            left, right = _at(terms, i), _at(terms, k - i)
-            return lanes.move(
-                total, -aim.bent.astype(mu.dtype), (cone.cross(left.x, right.s), left.tau * right.kappa)
+        def coefficient(column: float, first: Array, second: Array) -> Array:
+            return once(
+                lanes.first_that_holds((k == 0, column), (k == 1, first), (k == 2, second), otherwise=0 * mu)
             )
 
-        def coefficient(column: float, first: Array, second: Array) -> Array:
-            return lanes.first_that_holds((k == 0, column), (k == 1, first), (k == 2, second), otherwise=0 * mu)
-
         own = lanes.move(lanes.scale(coefficient(-2, *kept), products), coefficient(0, *aimed), unit)
-        total = plan.repeat(range(1, order), cross, own, lambda i, _: i < k)
+        higher = (k > 1) & aim.bent
+        total = lanes.subtract(own, lanes.keep(higher, cross))
         if isinstance(cone, SymmetricCone):
             return total
         curve = Curve(
             lambda i: _at((terms.x, terms.s), i + 1), jnp.maximum(k - 1, 0), order, (1, *kept), (0, *aimed)
         )
         sides = lanes.partial_map(
-            lambda side, own: jnp.where((k > 1) & aim.bent, side, own),
-            cone.next_side(system.frame, curve),
-            total[0],
+            functools.partial(jnp.where, higher), cone.next_side(system.frame, curve), total[0]
         )
         return lanes.overlay(total[0], sides), total[1]
 
-    def append(k: Array, carry: tuple[Point, Array, Workspace | None]) -> tuple[Point, Array, Workspace | None]:
-        terms, pivot, work = carry
+    def append(k: Array, last: _Passes) -> _Passes:
         eta = lanes.first_that_holds((k == 0, 1), (k == 1, aim.eta), otherwise=0 * mu)
-        column = Column(cone.variables(_at(terms.x, 0)), terms.y[0], pivot, k > 0)
-        term, work = system.moving_tau(eta, change(k, terms), column, work)
+        column = Column(cone.variables(_at(last.terms.x, 0)), last.terms.y[0], last.pivot, k > 0)
+        cross = crossed(k, last.terms, last.cross)
+        term, work = system.moving_tau(eta, change(k, last.terms, cross), column, last.work)
+        terms = _with_slot(last.terms, k, term)
 
         def eliminated(pivot: Array) -> Array:
-            return jnp.where((k == 0) & aim.homogeneous, system.column(term, gap).pivot, pivot)
+            return jnp.where((k == 0) & aim.homogeneous, system.column(_at(terms, 0), gap).pivot, pivot)
 
-        return _with_slot(terms, k, term), plan.if_any(k == 0, eliminated, pivot), work
+        return _Passes(terms, plan.if_any(k == 0, eliminated, last.pivot), cross, work)
 
     blank = jax.tree.map(lambda leaf: jnp.zeros((order + 1, *leaf.shape), leaf.dtype), origin)
-    end, start = jnp.where(aim.bent.any(), order + 1, 2), (blank, jnp.zeros_like(mu), system.workspace())
-    return plan.repeat(range(order + 1), append, start, lambda k, _: k < end)[0]
+    start = _Passes(blank, jnp.zeros_like(mu), lanes.zeros_like(products), system.workspace())
+    end = jnp.where(aim.bent.any(), order + 1, 2)
+    return plan.repeat(range(order + 1), append, start, lambda k, _: k < end).terms
 
 
 def step_along(terms: Sequence[Point], length: Array) -> Point:

@@ -92,7 +92,9 @@ class NewtonSystem:
         self._refinement = None
         if not isinstance(refinements, int) or refinements:
             rounding = safeguards.rounding if safeguards else model.rounding(point)
-            self._refinement = self._allowed(rounding, mu), jnp.broadcast_to(refinements, point.tau.shape)
+            limit = jnp.broadcast_to(refinements, point.tau.shape)
+            blank = jnp.zeros_like(lanes.flatten(self._inexact((residuals.local.dual, residuals.rows))))
+            self._refinement = model.plan.if_any(limit > 0, lambda _: self._allowed(rounding, mu), blank), limit
 
     def _allowed(self, rounding: tuple[Array, Tree], mu: Array) -> Array:
         """The error that refinement may leave in each inexact equation."""

@@ -1,25 +1,24 @@
-"""A sparse matrix in a wide tile, whose products are gathers that run across the lanes."""
+"""A sparse matrix whose products are gathers that run across the lanes."""
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 from jax import Array
 
 from fnipm_jax import lanes
 from fnipm_jax.cones.base import Frame
-from fnipm_jax.linalg.sums import Coefficients, Sums, TermByTerm
+from fnipm_jax.linalg.sums import Coefficients, Sums
 from fnipm_jax.operators.base import Operator
 from fnipm_jax.operators.sparse import Sparse
 from fnipm_jax.sparse import Pattern
 
 
 @functools.lru_cache(maxsize=16)
-def _sums(pattern: Pattern, in_calls: bool, across: bool) -> list[Any]:
+def _sums(pattern: Pattern, in_calls: bool) -> list[Sums]:
     m, n = pattern.shape
     both = (pattern.rows, pattern.columns, m), (pattern.columns, pattern.rows, n)
-    return [Sums(*sums, in_calls) if across else TermByTerm(*sums) for sums in both]
+    return [Sums(*sums, in_calls) for sums in both]
 
 
 @jax.tree_util.register_dataclass
@@ -31,14 +30,12 @@ class Gathered(Operator):
     by_rows: Coefficients
     by_columns: Coefficients
     in_calls: bool = dataclasses.field(metadata={"static": True})
-    across: bool = dataclasses.field(metadata={"static": True})
-    """Whether the sums run across the lanes. Else they are loops, for a compiler that makes slow scatters."""
 
     @staticmethod
-    def of(matrix: Sparse, in_calls: bool, across: bool) -> "Gathered":
+    def of(matrix: Sparse, in_calls: bool) -> "Gathered":
         """The layouts of a matrix."""
-        by_rows, by_columns = (sums.arrange(matrix.values) for sums in _sums(matrix.pattern, in_calls, across))
-        return Gathered(matrix, by_rows, by_columns, in_calls, across)
+        by_rows, by_columns = (sums.arrange(matrix.values) for sums in _sums(matrix.pattern, in_calls))
+        return Gathered(matrix, by_rows, by_columns, in_calls)
 
     @property
     def shared(self) -> bool:
@@ -49,17 +46,17 @@ class Gathered(Operator):
         return self.matrix.rows
 
     def apply(self, v: Array) -> Array:
-        return _sums(self.matrix.pattern, self.in_calls, self.across)[0](self.by_rows, lanes.as_columns(v))
+        return _sums(self.matrix.pattern, self.in_calls)[0](self.by_rows, lanes.as_columns(v))
 
     def adjoint(self, y: Array) -> Array:
-        flat = _sums(self.matrix.pattern, self.in_calls, self.across)[1](self.by_columns, y)
+        flat = _sums(self.matrix.pattern, self.in_calls)[1](self.by_columns, y)
         return flat.reshape(*self.matrix.shape, flat.shape[-1])
 
     def gram(self, frame: Frame) -> Array:
         return self.matrix.gram(frame)
 
     def rescale(self, rows: Array, columns: Array) -> Operator:
-        return Gathered.of(self.matrix.rescale(rows, columns), self.in_calls, self.across)
+        return Gathered.of(self.matrix.rescale(rows, columns), self.in_calls)
 
     def entries(self) -> Array:
         return self.matrix.values

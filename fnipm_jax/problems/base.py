@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
@@ -23,6 +24,8 @@ from fnipm_jax.problems.structure import INFINITY, dense_if_mostly_filled, spars
 from fnipm_jax.solution import Certificate, Record, Residuals, Solution
 from fnipm_jax.sparse import SparseMatrix, as_sparse, is_sparse, with_all_entries
 from fnipm_jax.status import RUNNING, Status
+
+_USUAL_TYPES = frozenset(map(np.dtype, (np.float64, np.float32, bool)))
 
 
 class Problem(abc.ABC):
@@ -46,7 +49,7 @@ class Problem(abc.ABC):
         for name, letters in self.axes.items():
             object.__setattr__(self, name, as_array(name, getattr(self, name), sparse=len(letters) == 2))
         # Placeholders, such as the in_axes of `jax.vmap`, have no shape to check.
-        if all(np.shape(getattr(self, name)) or not letters for name, letters in self.axes.items()):
+        if all(_shape(getattr(self, name)) or not letters for name, letters in self.axes.items()):
             self.sizes()
 
     @property
@@ -56,25 +59,16 @@ class Problem(abc.ABC):
 
     def sizes(self) -> dict[str, int]:
         """The length of each axis. Leading batch axes are allowed; any other mismatch raises."""
-        seen: dict[str, tuple[int, str]] = {}
-        for name, letters in self.axes.items():
-            shape = np.shape(getattr(self, name))
-            if len(shape) < len(letters):
-                raise ValueError(f"{name} must have shape ({', '.join(letters)}), but its shape is {shape}")
-            for letter, length in zip(letters, shape[len(shape) - len(letters) :], strict=True):
-                first, source = seen.setdefault(letter, (length, f"{name} has shape {shape}"))
-                if length != first:
-                    raise ValueError(
-                        f"{name} must have shape ({', '.join(letters)}) with {letter} = {first}, "
-                        f"since {source}, but its shape is {shape}"
-                    )
-        return {letter: length for letter, (length, _) in seen.items()}
+        return dict(
+            _sizes(tuple((name, letters, _shape(getattr(self, name))) for name, letters in self.axes.items()))
+        )
 
     def batch_shapes(self) -> dict[str, tuple[int, ...]]:
         """The leading axes of each array field, beyond those of one problem."""
         self.sizes()
-        shapes = {name: np.shape(getattr(self, name)) for name in self.axes}
-        return {name: shape[: len(shape) - len(self.axes[name])] for name, shape in shapes.items()}
+        return {
+            name: _shape(getattr(self, name))[: -len(letters) or None] for name, letters in self.axes.items()
+        }
 
     def replace(self, **fields: Any) -> Self:
         """A copy with some fields changed, unchecked."""
@@ -192,8 +186,31 @@ class Problem(abc.ABC):
         )
 
 
+def _shape(data: Any) -> tuple[int, ...]:
+    return data.shape if hasattr(data, "shape") else np.shape(data)
+
+
+@functools.lru_cache(maxsize=256)
+def _sizes(fields: tuple[tuple[str, str, tuple[int, ...]], ...]) -> dict[str, int]:
+    """The length of each axis, from each field's name, letters and shape."""
+    seen: dict[str, tuple[int, str]] = {}
+    for name, letters, shape in fields:
+        if len(shape) < len(letters):
+            raise ValueError(f"{name} must have shape ({', '.join(letters)}), but its shape is {shape}")
+        for letter, length in zip(letters, shape[len(shape) - len(letters) :], strict=True):
+            first, source = seen.setdefault(letter, (length, f"{name} has shape {shape}"))
+            if length != first:
+                raise ValueError(
+                    f"{name} must have shape ({', '.join(letters)}) with {letter} = {first}, "
+                    f"since {source}, but its shape is {shape}"
+                )
+    return {letter: length for letter, (length, _) in seen.items()}
+
+
 def as_array(name: str, data: Any, sparse: bool = False) -> Any:
     """Lists become arrays and sparse matrices a `SparseMatrix`; arrays and placeholders stay as they are."""
+    if type(data) is np.ndarray and data.dtype in _USUAL_TYPES:
+        return data
     if is_sparse(data):
         data = as_sparse(name, data) if sparse else data.todense()
     elif isinstance(data, list | tuple | range | str) and any(

@@ -94,7 +94,7 @@ def in_model(P: Any, like: Tree, on_curved: bool = False) -> Quadratic:
 
 def _allowances(dtype: Any) -> tuple[float, float]:
     """The shares of its own row, and of the largest entry, by which a diagonal entry is raised."""
-    eps = float(jnp.finfo(dtype).eps)
+    eps = float(np.finfo(dtype).eps)
     return max(ROUNDING, 16 * eps), 16 * eps
 
 
@@ -145,10 +145,13 @@ def refuse_faults(P: Any, maximize: bool) -> None:
         if not (sp.tril(unit, -1).count_nonzero() and sp.triu(unit, 1).count_nonzero()):
             raise ValueError("P has only one triangle; give it in full, as P + P.T - diag(P)")
         raise ValueError(f"P is not symmetric, as at [{i}, {j}]; (P + P.T) / 2 has the same objective")
-    if _has_six_digits(matrix.data if sp.issparse(matrix) else matrix):
-        relative = 10 * ROUNDING
-    raised = floor * scale**2 + relative * np.maximum(abs(unit).sum(1), 1)
-    if not _is_definite((unit + unit.T) / 2, raised):
+    symmetric, sums = (unit + unit.T) / 2, np.maximum(abs(unit).sum(1), 1)
+
+    def passes(relative: float) -> bool:
+        return _is_definite(symmetric, floor * scale**2 + relative * sums)
+
+    entries = matrix.data if sp.issparse(matrix) else matrix
+    if not (passes(relative) or (_has_six_digits(entries) and passes(10 * ROUNDING))):
         sense = "negative semidefinite, as maximize=True needs" if maximize else "positive semidefinite"
         raise ValueError(f"P is not {sense}, so the problem is not convex")
 

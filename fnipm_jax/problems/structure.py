@@ -1,5 +1,6 @@
 """What the host can see of a problem before it is solved: zeros, kinds of rows and bounds, and cones."""
 
+import contextlib
 import math
 from typing import Any, NamedTuple
 
@@ -48,7 +49,7 @@ def known(array: Any) -> np.ndarray | None:
 
 
 def _in_all_members(holds: np.ndarray) -> np.ndarray:
-    return np.asarray(holds.all(tuple(range(holds.ndim - 1))))
+    return holds if holds.ndim == 1 else holds.all(tuple(range(holds.ndim - 1)))
 
 
 class RowSides(NamedTuple):
@@ -89,6 +90,11 @@ def kinds_of(rows: RowSides, lower: Any, upper: Any) -> Kinds:
     return Kinds(tuple(slack_rows.tolist()), tuple(slopes.tolist()), free)
 
 
+def _first_member(matrix: Any) -> np.ndarray:
+    with jax.ensure_compile_time_eval() if isinstance(matrix, jax.Array) else contextlib.nullcontext():
+        return np.asarray(matrix[(0,) * (matrix.ndim - 2)])
+
+
 def sparse_if_mostly_zeros(matrices: list[Any]) -> list[Any]:
     """Dense matrices (..., m, n) that stand one above the other, as sparse ones if that is what they are."""
     dense = [matrix for matrix in matrices if not isinstance(matrix, SparseMatrix)]
@@ -96,9 +102,7 @@ def sparse_if_mostly_zeros(matrices: list[Any]) -> list[Any]:
     if size < LEAST_ENTRIES or not all(_is_known(matrix) and all(matrix.shape[:-2]) for matrix in dense):
         return matrices
     # The first member settles most cases, and spares a pass over the batch and its copy from a device.
-    with jax.ensure_compile_time_eval():
-        firsts = [np.asarray(matrix[(0,) * (matrix.ndim - 2)]) for matrix in dense]
-    if sum(map(np.count_nonzero, firsts)) > SPARSE_SHARE * size:
+    if sum(np.count_nonzero(_first_member(matrix)) for matrix in dense) > SPARSE_SHARE * size:
         return matrices
 
     def as_sparse(matrix: np.ndarray) -> SparseMatrix:

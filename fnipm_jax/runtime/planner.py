@@ -43,6 +43,8 @@ ACROSS_LANES = 32
 """The largest order at which elimination across the lanes beats LAPACK."""
 INVERTED = 128
 """The largest order at which it pays to invert a LAPACK factor for its solves."""
+CALL_ENTRIES = 1 << 12
+"""A wide tile with longer vectors runs no faster in few calls, and compiles more slowly."""
 LONGEST_TAPE = (1e6, 2e7)
 """The most multiply-adds without supernodes, for one problem and for a batch."""
 PRODUCT_NS, GATHER_NS, SCALAR_NS = 0.05, 0.25, 1.5
@@ -71,8 +73,13 @@ def choose(request: Request, count: int, platform: str, shared: bool) -> Plan:
     equations = structure.polyhedral and not (structure.sparse or structure.slacks or structure.coupled)
     rough = request.itemsize == 4 and solver == "by_rows" and 1 < structure.rows <= structure.variables
     on_cpu = platform == "cpu"
+    in_calls = on_cpu and (plan.width == 1 or plan.width * structure.variables <= CALL_ENTRIES)
     return dataclasses.replace(
-        plan, orthogonalized=equations and rough, branches=on_cpu, refines=plan.refines and on_cpu
+        plan,
+        orthogonalized=equations and rough,
+        branches=on_cpu,
+        in_calls=in_calls,
+        refines=plan.refines and on_cpu,
     )
 
 
@@ -127,13 +134,11 @@ def _sparse_plan(request: Request, analysis: Analysis, count: int, platform: str
         width = 2 * SPARSE_LANES if SPARSE_LANES * size < NARROW_BYTES else SPARSE_LANES
         width = _equal_tiles(count, width) if count >= lanes.WIDE and width * size <= HOST_BYTES else 1
     wide = width >= lanes.WIDE
-    storage: Storage = "gathered" if wide and structure.sparse else "as given"
+    storage: Storage = "gathered" if structure.sparse and (wide or platform == "cpu") else "as given"
     step = cpu_step() if platform == "cpu" else _device_step(analysis, width * request.itemsize)
     # Three more terms save a twelfth of the steps, which pays where a factorization costs some thirty solves.
     heavy = analysis.ordering.multiplications > 500 * entries
     order, trials = (5, 5) if not structure.polyhedral else (4, 6) if wide else (8 if heavy else 5, 7)
-    if structure.sparse and width == 1 and step.one_call:
-        storage = "term by term"
     refines = not (wide and structure.polyhedral)
     return Plan("sparse", storage, None, width, order, trials, refines, False, step, analysis, lane_bytes=size)
 

@@ -144,7 +144,7 @@ def _run_of_tiles(call: Tiled, plan: Plan, leaves: Sequence[Any], batch: Batch, 
         )
 
     index = jax.ShapeDtypeStruct((), jnp.result_type(int))
-    return xla.in_calls(run, [index, index, *leaves]) if plan.branches else run
+    return xla.in_calls(run, [index, index, *leaves]) if plan.in_calls else run
 
 
 def _collect(
