@@ -60,6 +60,12 @@ CASES = {
 }
 
 
+def forget_programs() -> None:
+    """Drop all that has been traced and compiled."""
+    programs.watch.clear()
+    jax.clear_caches()
+
+
 @contextlib.contextmanager
 def gpu_layout() -> Iterator[list[plan.Plan]]:
     """Within this, a solve gets a GPU's plans on any device. They are listed as they are chosen."""
@@ -69,11 +75,7 @@ def gpu_layout() -> Iterator[list[plan.Plan]]:
         chosen.append(planner.choose(request, count, "gpu", shared))
         return chosen[-1]
 
-    def forget() -> None:
-        programs.watch.clear()
-        jax.clear_caches()
-
-    forget()
+    forget_programs()
     try:
         with (
             mock.patch.object(tiles, "choose", choose),
@@ -81,7 +83,7 @@ def gpu_layout() -> Iterator[list[plan.Plan]]:
         ):
             yield chosen
     finally:
-        forget()
+        forget_programs()
 
 
 def waits(lowered: Any) -> int:

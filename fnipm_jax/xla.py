@@ -40,7 +40,7 @@ LIBRARY_REDUCTION = 4096
 """XLA may hand a sum or a maximum of this many entries to a library."""
 SPLIT_ENTRIES = 1 << 12
 """Well below the size of result, about 512 KB, from which XLA shares a gather or a sum among threads."""
-LEAST_STRETCH = int(os.environ.get("LEAST", 30))
+LEAST_STRETCH = 30
 """A stretch of fewer equations is left to fuse with its neighbours."""
 
 _PLAIN = frozenset(

@@ -1,19 +1,12 @@
 import contextlib
-import os
 
 import jax
-import jaxlib.version
 import pytest
 
-from benchmarks.device_program import gpu_layout
+from benchmarks.device_program import forget_programs, gpu_layout
 from fnipm_jax.runtime import programs
 
 jax.config.update("jax_enable_x64", True)
-# Most tests spend their time compiling. Those that compute much, and most subprocesses, are optimized as a
-# user's programs are. XLA's older code generator takes half the time.
-jax.config.update("jax_disable_most_optimizations", True)
-if jaxlib.version.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false".strip()
 
 
 def pytest_addoption(parser):
@@ -29,19 +22,19 @@ def gpu_layout_if_asked(request):
 @pytest.fixture(autouse=True)
 def room_for_programs():
     if programs.crowded():
-        programs.watch.clear()
-        jax.clear_caches()
+        forget_programs()
+
+
+@pytest.fixture(scope="module")
+def unoptimized():
+    """For a module that compiles many programs to test what surrounds the solver, and not its arithmetic."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+    forget_programs()  # the setting is not part of their keys
 
 
 @pytest.fixture
 def quick_subprocesses(monkeypatch):
-    """For a subprocess that compiles much and computes little."""
+    """The same for a subprocess."""
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-
-
-@pytest.fixture
-def optimized():
-    jax.clear_caches()  # the setting is not part of their keys
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)

@@ -13,6 +13,8 @@ import pytest
 import fnipm_jax as fn
 from fnipm_jax.problems.conic import DualForm
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 A, B, C = np.array([[1.0, 1.0]]), np.array([1.0]), np.array([1.0, 1 + 1e-9 + 1])
 LP = fn.LP(A, B, C)
 SKEW = np.array([[1.0, 2.0], [0.0, 1.0]])

@@ -13,6 +13,8 @@ from jax.experimental.sparse import BCOO
 import fnipm_jax as fn
 from fnipm_jax import scipy_interface
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 INF = np.inf
 MODEL = {"c": [-1, 4, 2], "A_ub": [[-3, 1, 0], [1, 2, 1]], "b_ub": [6, 4], "A_eq": [[1, 0, -1]], "b_eq": [1]}
 PAIRS = [(None, None), (-3, None), (0, 2)]

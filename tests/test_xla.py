@@ -69,7 +69,7 @@ def test_a_kernel_may_have_unused_constant_and_empty_arguments():
 
 
 @pytest.mark.slow
-def test_kernels_inside_a_users_loops_and_branches(optimized):
+def test_kernels_inside_a_users_loops_and_branches():
     lps, optima = planted_lps(1100, 3, 20)
 
     def twice(scale):
@@ -116,13 +116,13 @@ def test_both_ways_agree(monkeypatch):
     ],
     ids=str,
 )
-def test_the_edges_of_each_layout(name, size, optimized):
+def test_the_edges_of_each_layout(name, size):
     lps, optima = planted_lps(70, *size)
     assert relative_error(jax.jit(PROGRAMS[name])(lps), optima.objective).max() < 1e-6
 
 
 @pytest.mark.slow
-def test_degenerate_lps_with_many_rows(optimized):
+def test_degenerate_lps_with_many_rows():
     for degeneracy in (0.3, 0.7):
         lps, optima = planted_lps(100, 64, 128, degeneracy=degeneracy)
         solutions = fn.solve_batch(lps)

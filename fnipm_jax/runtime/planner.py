@@ -26,6 +26,8 @@ CACHE_BYTES = 3 << 19
 """What a dense tile may occupy on a CPU: about one core's second-level cache."""
 NARROW_BYTES = 1 << 23
 """A sparse tile that occupies less than this runs faster at twice that width."""
+LIGHT_WORK = 20
+"""The multiply-adds of an iteration, for each entry of its vectors, below which one lane is fastest."""
 HOST_BYTES = 1 << 29
 """What a sparse tile may occupy on a CPU."""
 TABLE_BYTES = 1 << 26
@@ -133,13 +135,16 @@ def _sparse_plan(request: Request, analysis: Analysis, count: int, platform: str
     else:
         width = 2 * SPARSE_LANES if SPARSE_LANES * size < NARROW_BYTES else SPARSE_LANES
         width = _equal_tiles(count, width) if count >= lanes.WIDE and width * size <= HOST_BYTES else 1
-    wide = width >= lanes.WIDE
-    storage: Storage = "gathered" if structure.sparse and (wide or platform == "cpu") else "as given"
+    # Lanes repay the indices of a factor and of A. Where passes over vectors outweigh those, the cache counts.
+    batch, vectors = width >= lanes.WIDE, structure.rows + structure.variables * (3 if structure.boxed else 1)
+    light = structure.polyhedral and analysis.work(5) + 10 * structure.entries < LIGHT_WORK * vectors
+    width = 1 if light and platform == "cpu" and request.tile is None and xla.available() else width
+    storage: Storage = "gathered" if structure.sparse and (batch or platform == "cpu") else "as given"
     step = cpu_step() if platform == "cpu" else _device_step(analysis, width * request.itemsize)
     # Three more terms save a twelfth of the steps, which pays where a factorization costs some thirty solves.
     heavy = analysis.ordering.multiplications > 500 * entries
-    order, trials = (5, 5) if not structure.polyhedral else (4, 6) if wide else (8 if heavy else 5, 7)
-    refines = not (wide and structure.polyhedral)
+    order, trials = (5, 5) if not structure.polyhedral else (4, 6) if batch else (8 if heavy else 5, 7)
+    refines = not (batch and structure.polyhedral)
     return Plan("sparse", storage, None, width, order, trials, refines, False, step, analysis, lane_bytes=size)
 
 

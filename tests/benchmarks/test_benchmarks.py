@@ -20,6 +20,8 @@ from fnipm_jax.problems.conic import DualForm
 from fnipm_jax.solution import Certificate
 from tests import public_data
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 CHECKOUT = Path(__file__).resolve().parents[2]
 
 

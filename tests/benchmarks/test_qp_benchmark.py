@@ -13,6 +13,8 @@ from benchmarks.solvers import files
 from benchmarks.solvers.differentiable import loss_weights
 from benchmarks.solvers.quadratic import SOLVERS
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 SIZES = {"dense": (3, 6), "control": (2,), "portfolio": (12,)}
 
 

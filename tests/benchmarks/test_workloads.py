@@ -19,6 +19,8 @@ from benchmarks.race import OURS
 from benchmarks.solvers.general import SOLVERS, Answers, reference, value_and_gradient
 from benchmarks.trial import Measured, Request, Trial, measure
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 SMALL = {
     "path": {"side": 4},
     "transport": {"points": 4},

@@ -19,6 +19,8 @@ from tests.classical.support import (
 )
 from tests.public_data import needs_data, path_of, references
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 EMBEDDED = [name for name, kind in METHODS.items() if not hasattr(kind, "zeta")]
 
 

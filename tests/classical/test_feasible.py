@@ -12,6 +12,8 @@ from fnipm_jax import Status
 from fnipm_jax.classical import FeasibleFullStep, LargeUpdate, Wright
 from tests.classical.support import PLANTED, M, N, delta, newton, solved
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 THETA, TAU = 1 / np.sqrt(2 * N), 1 / np.sqrt(2)
 NEAR, FAR, OUTSIDE, OFF_THE_ROWS = slice(20), slice(20, 30), 30, 31
 

@@ -11,6 +11,8 @@ import fnipm_jax as fn
 from fnipm_jax.classical import METHODS, Wright
 from tests.classical.support import INFEASIBLE, PLANTED, ZETA, N, newton, planted, solved
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 
 class Steps:
     """The steps of a traced batch, but for the first and those at which rounding blurs the comparison."""

@@ -12,6 +12,8 @@ from fnipm_jax import Status, kernels
 from fnipm_jax.classical import KernelBarrier
 from tests.classical.support import PLANTED, N, embedding, planted, signs, solved
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 

@@ -8,6 +8,8 @@ from fnipm_jax.classical.comparison import Counts, count_factorizations
 from fnipm_jax.plots import methods, paths
 from tests.classical.support import N, delta, solved
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 pyplot = pytest.importorskip("matplotlib.pyplot")
 
 

@@ -11,6 +11,8 @@ import fnipm_jax as fn
 from fnipm_jax import Status
 from fnipm_jax.classical import FeasibleFullStep
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 COUNT, M, N = 8, 5, 4
 THETA = 1 / np.sqrt(2 * N)
 SCALINGS = ["nt", *(pytest.param(name, marks=pytest.mark.slow) for name in ("hkm", "dual_hkm", "aho"))]

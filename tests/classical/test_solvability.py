@@ -12,6 +12,8 @@ from scipy.optimize import linprog
 import fnipm_jax as fn
 from fnipm_jax.classical import has_optimum, solvability
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 M, N = 3, 6
 
 

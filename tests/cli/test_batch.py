@@ -16,6 +16,8 @@ from fnipm_jax.driver import memory
 from fnipm_jax.storage import load_solutions
 from fnipm_jax.storage.npz import open_npz
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 SMALL = ("--rows", 3, "--cols", 6, "--chunk", 8)
 
 

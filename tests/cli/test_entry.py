@@ -12,6 +12,8 @@ from fnipm_jax.cli.entry import COMMANDS
 from fnipm_jax.cli.failures import UsageError
 from fnipm_jax.files import FileFormatError
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 
 def failing_with(error):
     def run(args):

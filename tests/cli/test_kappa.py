@@ -8,6 +8,8 @@ import fnipm_jax as fn
 from fnipm_jax.kappa import instance, load_run, runner
 from tests.kappa import reference
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 SMALL = ["kappa", "--sizes", "2x4", "--count", 20, "--chunk", 8]
 
 

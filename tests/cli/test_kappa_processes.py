@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 # Results are compared to the last bit, so this process compiles as its children do.
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimized")]
+pytestmark = pytest.mark.slow
 
 CHUNKS, TIMEOUT = 300, 240
 KAPPA = ["kappa", "--sizes", "2x4", "--chunk", "8", "--count", str(8 * CHUNKS), "--json"]

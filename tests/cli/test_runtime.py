@@ -7,6 +7,8 @@ import pytest
 
 from fnipm_jax.cli import runtime
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 
 def started(*arguments):
     parser = argparse.ArgumentParser()

@@ -21,6 +21,8 @@ from fnipm_jax.cli import solve
 from fnipm_jax.cli.solver_options import METHODS
 from fnipm_jax.driver import memory, watched
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 BAKERY = files("fnipm_jax") / "examples" / "bakery.mps"
 HYPERBOLA = files("fnipm_jax") / "examples" / "hyperbola.dat-s"
 DISC = files("fnipm_jax") / "examples" / "disc.cbf"

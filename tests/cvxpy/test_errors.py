@@ -10,6 +10,8 @@ import fnipm_jax as fn
 from fnipm_jax.cvxpy import Layer
 from tests.cvxpy import support
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 x, t = cp.Variable(2, name="x"), cp.Variable(name="t", pos=True)
 a, b = cp.Parameter(name="a", pos=True, value=0.5), cp.Parameter(name="b", pos=True, value=2.0)
 P = cp.Parameter((2, 2), name="P", PSD=True, value=np.eye(2))

@@ -17,7 +17,10 @@ from fnipm_jax.sparse import SparseMatrix
 from tests.cvxpy import support
 from tests.cvxpy.support import CASES, TIGHT, normal
 
-pytestmark = pytest.mark.filterwarnings("ignore:Reading from a sparse", "ignore:The problem has an expression")
+pytestmark = [
+    pytest.mark.usefixtures("unoptimized"),
+    pytest.mark.filterwarnings("ignore:Reading from a sparse", "ignore:The problem has an expression"),
+]
 each_case = pytest.mark.parametrize("make", CASES)
 
 

@@ -19,6 +19,8 @@ from fnipm_jax.cvxpy.solver import canonical
 from fnipm_jax.problems.conic import DualForm
 from fnipm_jax.sparse import SparseMatrix
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 slow = pytest.mark.slow
 
 QUICK = {"test_lp_1", "test_socp_1", "test_sdp_1min"}

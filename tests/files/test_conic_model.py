@@ -10,6 +10,8 @@ from fnipm_jax.problems.conic import DualForm
 from tests.files.cbf_support import cbf_text
 from tests.files.support import DISC, edited
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 X, Y = [5, 3, 2, 1, 2], [-1.25, 1, 0.75, 0.25, 2, -2]
 
 

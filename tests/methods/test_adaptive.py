@@ -155,7 +155,7 @@ def test_a_warm_start_saves_factorizations_and_a_useless_one_does_no_harm():
 
 
 @pytest.mark.parametrize("count", [2000, pytest.param(100_000, marks=pytest.mark.slow)])
-def test_float32(count, optimized):
+def test_float32(count):
     lps, optima = planted_lps(count, M, N)
     solutions = as_numpy(fn.solve_batch(jax.tree.map(np.float32, lps)))
     optimal = solutions.status == fn.Status.OPTIMAL
@@ -168,7 +168,7 @@ def test_float32(count, optimized):
 @pytest.mark.parametrize(
     ("m", "n", "count"), [(5, 10, 100_000), (16, 32, 100_000), (32, 64, 100_000), (100, 200, 200)]
 )
-def test_full_size_batches(m, n, count, optimized):
+def test_full_size_batches(m, n, count):
     for seed in range(max(count // 20_000, 1)):
         lps, optima = planted_lps(min(count, 20_000), m, n, seed)
         assert solved(lps, optima.objective).iterations.mean() <= 10

@@ -12,7 +12,7 @@ COUNTS = [100, pytest.param(10_000, marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize("count", COUNTS)
-def test_planted_sdps(count, optimized):
+def test_planted_sdps(count):
     sdps, optima = planted_sdps(count, 20, 10)
     solutions = as_numpy(fn.solve_batch(sdps))
     X, y, S = solutions.x, solutions.y, solutions.s
@@ -108,7 +108,7 @@ def test_the_largest_t_with_t_times_the_identity_semidefinite_and_at_most_one(or
 
 
 @pytest.mark.slow
-def test_few_variables_and_a_large_block(optimized):
+def test_few_variables_and_a_large_block():
     sdp, optimum = fn.random_sdp(jax.random.key(0), 64, 200)
     program = jax.jit(fn.solve).lower(sdp).compile()
     assert program.memory_analysis().temp_size_in_bytes < 12 * sdp.A.nbytes

@@ -15,6 +15,8 @@ import fnipm_jax as fn
 from fnipm_jax.runtime import chunks
 from tests.support import member, planted_lps
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 LPS, OPTIMA = planted_lps(70, 3, 6)
 ONE, OPTIMUM = member(LPS, 0), member(OPTIMA, 0)
 STRICT = {

@@ -9,6 +9,8 @@ from fnipm_jax.cvxpy.forms import best_form
 from fnipm_jax.cvxpy.solver import canonical
 from fnipm_jax.problems.conic import DualForm
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 
 def atoms():
     rng = np.random.default_rng(0)

@@ -10,6 +10,8 @@ from fnipm_jax import classical, lanes
 from fnipm_jax.problems import hessian
 from tests.problems.quadratic.support import INF, banded, gram, stored
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 slow = pytest.mark.slow
 each_layout = pytest.mark.parametrize("layout", [np.array, scipy.sparse.csr_array])
 

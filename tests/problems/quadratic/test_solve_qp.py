@@ -8,6 +8,8 @@ import scipy.sparse
 import fnipm_jax as fn
 from tests.problems.quadratic.support import INF, gram, planted
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 slow = pytest.mark.slow
 
 

@@ -36,9 +36,13 @@ slow = pytest.mark.slow
     maximize=st.booleans(),
 )
 def test_any_planted_optimum_is_found(seed, rows, columns, rank, scale, maximize):
-    """With a row of each class and a box, all share the program of one size class."""
+    """Empty rows and columns give all examples one shape, and so one program."""
     rng, columns = np.random.default_rng(seed), columns + "b"
-    qp, (*_, objective) = planted(rng, scale * gram(rng, len(columns), rank), None, rows + "=<", columns)
+    equalities, others = "=" * rows.count("="), rows.replace("=", "")
+    n, rows, columns = len(columns), "=" * 9 + (others + "<").ljust(9, "f"), columns.ljust(11, "f")
+    used = (np.arange(18) % 9 <= np.repeat([len(equalities), len(others)], 9))[:, None] & (np.arange(11) < n)
+    P = np.pad(scale * gram(rng, n, rank), (0, 11 - n))
+    qp, (*_, objective) = planted(rng, P, None, rows, columns, A=used * rng.normal(size=used.shape))
     sign = -1 if maximize else 1
     qp = qp.replace(P=sign * qp.P, c=sign * qp.c, offset=3.0, maximize=maximize)
     solution = fn.solve(qp, linear_solver="by_variables")
