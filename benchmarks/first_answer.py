@@ -62,9 +62,6 @@ def _calls() -> dict[str, Call]:
     def values(c: Any) -> Any:
         return fn.solve_batch(fn.LP(A, b, c)).objective
 
-    def through_x(c: Any) -> Any:
-        return (fn.solve_batch(fn.LP(A, b, c)).x * c).sum()
-
     return {
         "qpax": qpax_call,
         "solve": lambda: (fn.solve(fn.LP(A[0], b[0], c[0])).objective, value[0]),
@@ -80,9 +77,6 @@ def _calls() -> dict[str, Call]:
         ),
         "solve_batch, sparse": lambda: (fn.solve_batch(fn.LP(*sparse[:3])).objective, sparse.objective),
         "solve, SDP": lambda: (fn.solve(sdp).objective, 5),
-        "jit": lambda: (jax.jit(values)(c), value),
-        "jit of grad": lambda: (np.vecdot(jax.jit(jax.grad(through_x))(c), c), value),
-        "solve_batch, tuned": lambda: (fn.solve_batch(fn.LP(A, b, c), compilation="tuned").objective, value),
     }
 
 
@@ -102,9 +96,8 @@ def _serve(name: str) -> None:
     figures = {"seconds": seconds, "correct": float(np.isclose(found, wanted, rtol=1e-5, atol=1e-5).mean())}
     if name == "solve_batch":
         figures["other_size"] = _seconds(lambda: fn.solve_batch(fn.LP(*_planted(OTHER_COUNT)[:3])))[0]
-    if name == "solve_batch, tuned":
         lps = _planted(16 * COUNT)
-        runs = [_seconds(lambda: fn.solve_batch(fn.LP(*lps[:3]), compilation="tuned"))[0] for _ in range(5)]
+        runs = [_seconds(lambda: fn.solve_batch(fn.LP(*lps[:3])))[0] for _ in range(5)]
         figures["each"] = min(runs) / len(lps.c)
     print(json.dumps(figures))
 
@@ -180,14 +173,14 @@ def main() -> None:
         print(
             f"{OTHER_COUNT} problems after {COUNT}: {best['solve_batch']['other_size']:.3f} s with the solves."
         )
-    if (tuned := best.get("solve_batch, tuned")) and "piqp" in args.solvers:
+    if (ours := best.get("solve_batch")) and "piqp" in args.solvers:
         each = _piqp_seconds()
         figures["break_even"] = (
-            math.ceil(tuned["seconds"] / (each - tuned["each"])) if each > tuned["each"] else None
+            math.ceil(ours["seconds"] / (each - ours["each"])) if each > ours["each"] else None
         )
         print(
             f"We finish before a loop over PIQP from {report.cell(figures['break_even'], ',')} problems "
-            f"of {M}x{N} on: {1e6 * tuned['each']:.1f} µs each after compiling, against {1e6 * each:.1f}."
+            f"of {M}x{N} on: {1e6 * ours['each']:.1f} µs each after compiling, against {1e6 * each:.1f}."
         )
     if not args.no_files and (args.data / "netlib").is_dir():
         figures["netlib"] = files = _netlib(args.data)

@@ -1,4 +1,4 @@
-"""Batches of LPs as people pose them: `solve_batch`'s tuned program, beside PIQP and warm-started HiGHS."""
+"""Batches of LPs as people pose them: `solve_batch` beside PIQP and warm-started HiGHS."""
 
 import argparse
 import statistics

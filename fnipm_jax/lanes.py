@@ -204,7 +204,8 @@ def if_any(condition: Array, update: Callable[[T], T], state: T) -> T:
 
     It is a loop of at most one pass, which works in place where a branch would copy the state.
     """
-    return lax.while_loop(lambda own: own[0], lambda own: (False, update(own[1])), (condition.any(), state))[1]
+    start: tuple[Any, T] = condition.any(), state
+    return lax.while_loop(lambda own: own[0], lambda own: (False, update(own[1])), start)[1]
 
 
 def one_lane(tree: T) -> T:

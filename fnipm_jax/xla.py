@@ -1,5 +1,6 @@
-"""Has XLA's CPU back end compile whole stretches of a program, loops and all, into one call each.
+"""What we ask of XLA's CPU back end beyond plain JAX, and the versions of jaxlib that need or allow it.
 
+Above all it is to compile whole stretches of a program, loops and all, into one call each.
 XLA runs and compiles each operation as a task of its own, and on a small problem that costs more than the
 arithmetic. It makes an exception for calls that it has marked as small, and it honours the same mark from us.
 Such a call cannot call a library, and asking it to is a compile error. So a stretch is marked only if all its
@@ -46,10 +47,10 @@ LEAST_STRETCH = 30
 _PLAIN = frozenset(
     """
     abs add and bitcast_convert_type broadcast_in_dim clamp concatenate cond convert_element_type copy div
-    dynamic_slice dynamic_update_slice eq exp expm1 fnipm_once fnipm_sums gather ge gt integer_pow iota is_finite jit le log log1p lt max
-    min mul ne neg not optimization_barrier or pad reduce reduce_and reduce_or rem reshape rev rsqrt scan select_n
-    shift_left shift_right_arithmetic sign slice split sqrt square squeeze stack sub transpose while
-    xla_metadata_value
+    dynamic_slice dynamic_update_slice eq exp expm1 fnipm_once fnipm_sums gather ge gt integer_pow iota
+    is_finite jit le log log1p lt max min mul ne neg not optimization_barrier or pad reduce reduce_and reduce_or
+    rem reshape rev rsqrt scan select_n shift_left shift_right_arithmetic sign slice split sqrt square squeeze
+    stack sub transpose while xla_metadata_value
     """.split()  # noqa: SIM905
 )
 
@@ -82,7 +83,7 @@ mlir.register_lowering(_once, mlir.lower_fun(_divided_by_one, multiple_results=F
 def reduce_columns(*arrays: Array, sums: int) -> list[Array]:
     """Along the first axis, the sums of the first few arrays and the largest magnitudes of the others.
 
-    It is one variadic reduction, the only kind that XLA's CPU back end compiles as a single loop with its terms.
+    It is one variadic reduction, the only kind that XLA's CPU back end compiles as one loop with its terms.
     It gives a plain one to a slow library, or splits it in three.
     """
     # Magnitudes, NaN among them, are ordered as their bits are, and LLVM vectorises a maximum of integers.
@@ -108,7 +109,10 @@ _sums = Primitive("fnipm_sums")
 _sums.def_impl(lambda array, rows: array.sum(0))
 _sums.def_abstract_eval(lambda aval, rows: jax.core.ShapedArray(aval.shape[1:], aval.dtype))
 ad.deflinear2(_sums, lambda cotangent, _, rows: [lax.broadcast(cotangent, (rows,))])
-batching.primitive_batchers[_sums] = lambda given, axes, rows: (column_sums(jnp.moveaxis(*given, *axes, 1)), 0)
+batching.primitive_batchers[_sums] = lambda given, axes, rows: (
+    column_sums(jnp.moveaxis(given[0], axes[0], 1)),
+    0,
+)
 mlir.register_lowering(_sums, mlir.lower_fun(lambda array, rows: reduce_columns(array, sums=1)))
 
 
@@ -123,7 +127,7 @@ def available() -> bool:
 
 
 def in_calls(function: Callable[..., T], example: Sequence[Any]) -> Callable[..., T]:
-    """The function, for arguments of the example's shapes, with each stretch between library calls as one call."""
+    """The function of arguments like the example, with each stretch between library calls as one call."""
     if not available():
         return function
     closed, results = jax.make_jaxpr(function, return_shape=True)(*example)
@@ -182,7 +186,7 @@ def _in_stretches(closed: ClosedJaxpr, *arguments: Array) -> list[Array]:
     for index, stretch in enumerate(stretches):
         inputs = [atom for atom in _read_by(stretch) if atom in values]
         outputs = [own for equation in stretch for own in equation.outvars if last_use.get(own, -1) > index]
-        function = functools.partial(_evaluate, stretch, inputs, outputs)
+        function: Function = functools.partial(_evaluate, stretch, inputs, outputs)
         if not _compiles_in_line(stretch[0]):
             function = functools.partial(_evaluate, list(map(_with_calls, stretch)), inputs, outputs)
         elif outputs and len(list(_nested(stretch))) >= LEAST_STRETCH:

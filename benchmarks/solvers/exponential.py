@@ -18,18 +18,24 @@ from fnipm_jax.sparse import Pattern, SparseMatrix
 _CHUNK = 32
 
 
+def cone_program(batch: Batch) -> fn.ConeProgram:
+    """The batch in our form."""
+    program = batch.standard
+    entries = program.pattern.tocoo()
+    A = SparseMatrix(program.values, Pattern(entries.row, entries.col, entries.shape))
+    cones = fn.Free(program.linear), fn.Exponential((A.shape[-1] - program.linear) // 3)
+    P = sp.csr_array(np.diag(program.P)) if program.P.any() else None
+    return fn.ConeProgram(A, program.b, program.c, cones, P)
+
+
 def _ours(_: Batch) -> Iterator[Entry]:
     def load(batch: Batch) -> Run:
-        program = batch.standard
-        entries = program.pattern.tocoo()
-        A = SparseMatrix(program.values, Pattern(entries.row, entries.col, entries.shape))
-        cones = fn.Free(program.linear), fn.Exponential((A.shape[-1] - program.linear) // 3)
-        P = sp.csr_array(np.diag(program.P)) if program.P.any() else None
+        problem = cone_program(batch)
 
         def run() -> Any:
             # On curved cones the solver goes on to a tenth of its tolerance.
-            solution = fn.solve_batch(fn.ConeProgram(A, program.b, program.c, cones, P), tol=10 * TOL)
-            return np.asarray(jax.block_until_ready(solution).x)[:, program.answer]
+            solution = fn.solve_batch(problem, tol=10 * TOL)
+            return np.asarray(jax.block_until_ready(solution).x)[:, batch.standard.answer]
 
         run()
         return run

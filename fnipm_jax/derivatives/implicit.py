@@ -147,7 +147,7 @@ def _right_side(solved: _Solved, tangents: list[Array | None]) -> tuple[_Changes
     )[:, 0]
 
 
-def _inner(left: Tree, right: Tree) -> Array | float:
+def _inner(left: Tree, right: Tree) -> Any:
     """The inner product over the parts in which `left` is not None, by sums that JAX can transpose."""
     return sum(leaf.sum()[None] for leaf in jax.tree.leaves(lanes.partial_map(jnp.multiply, left, right)))
 

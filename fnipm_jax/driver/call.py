@@ -29,7 +29,7 @@ def solve_traced(outline: Outline, arguments: Arguments, batched: tuple[bool, ..
     leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
 
     def one(leaves: list[Any]) -> Any:
-        given = structure.unflatten(leaves)
+        given = jax.tree.unflatten(structure, leaves)
         return _report(given[0], differentiable(outline.outcomes)(*given))
 
     return one(leaves) if count is None else jax.vmap(one, ([0 if own else None for own in batched],))(leaves)

@@ -1,4 +1,4 @@
-"""What the shapes of a call decide: the request for a plan, the shapes of its results, and its tile functions."""
+"""What the shapes of a call decide: the request for a plan, its results' shapes, and its tile functions."""
 
 import dataclasses
 import functools

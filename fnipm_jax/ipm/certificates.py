@@ -88,11 +88,9 @@ def _unboundedness(test: StoppingTest, v: Tree, images: Images, sizes: Images) -
     violation: Tree
     terms: Tree
     (v, violation), terms = model.settled(v, -images.rows, model.cone.recession), sizes.rows
-    if model.P is not None:
+    if (P := model.P) is not None:
         # P's weight may be far from 1, so its rows are measured in their own units.
-        units = jax.tree.map(
-            lambda entries: jnp.where(entries > 0, 1 / (model.P.weight * entries), 1), model.P.diagonal
-        )
+        units = jax.tree.map(lambda entries: jnp.where(entries > 0, 1 / (P.weight * entries), 1), P.diagonal)
         violation, terms = (
             (violation, lanes.multiply(units, images.curvature)),
             (terms, lanes.multiply(units, sizes.curvature)),
@@ -104,7 +102,7 @@ def _unboundedness(test: StoppingTest, v: Tree, images: Images, sizes: Images) -
 
 
 def _error(violation: Tree, terms: Tree, sums: tuple[Tree, Tree, Tree]) -> tuple[Array, Array]:
-    """The value of a ray and its error. `sums` add up to that value, its terms' size, and the least that counts.
+    """The value of a ray and its error. `sums` give that value, its terms' size, and the least that counts.
 
     A feasible problem without an interior has exact rays of value 0, and a small violation can buy them a small
     value. So the value must also be far larger than the violation could explain, and than its own rounding.

@@ -1,4 +1,4 @@
-"""Judges the iterates of one phase: it keeps the best answer and the best rays, and says when the phase ends."""
+"""Judges the iterates of a phase: it keeps the best answer and the best rays, and says when the phase ends."""
 
 from typing import NamedTuple
 
@@ -120,7 +120,9 @@ def judge(task: Task, here: Iterate, last: Verdict, due: Array) -> tuple[Verdict
     mu = model.complementarity(point) + point.tau * point.kappa
     least_mu = jnp.maximum(1e-6 * tol * task.test.gap_one * point.tau**2, jnp.finfo(mu.dtype).eps ** 4)
     idle = jnp.where((error < before.error) | halved | ((mu < before.mu) & (mu > least_mu)), 0, before.idle + 1)
-    progress = Progress(*map(jnp.fmin, (error, strict, mu), before), idle, stale)
+    progress = Progress(
+        jnp.fmin(error, before.error), jnp.fmin(strict, before.strict), jnp.fmin(mu, before.mu), idle, stale
+    )
     stuck, spent = state.status != RUNNING, state.iterations >= task.max_iter
     if method.patience is not None:
         stuck |= idle >= method.patience

@@ -198,7 +198,7 @@ class Loop:
         point = self._admissible(carry)
         v = model.cone.variables(point.x)
         images = model.images(v, point.y)
-        sizes = plan.if_any(
+        sizes: Tree = plan.if_any(
             due | ((state.status == RUNNING) & method.safeguarded(state)),
             lambda _: task.test.magnitudes.images(lanes.absolute(v), jnp.abs(point.y)),
             carry.residuals.sizes,

@@ -15,8 +15,8 @@ class AtOrigin(NamedTuple):
     """A v without the slacks, P v and |P||v| at the new origin."""
 
     rows: Array
-    curvature: Array | None
-    curvature_size: Array | None
+    curvature: Tree
+    curvature_size: Tree
 
 
 class Presolved(NamedTuple):

@@ -36,9 +36,9 @@ class Data(NamedTuple):
 def projects(model: Model) -> bool:
     """Whether rays are projected.
 
-    vᵀPv/τ stays bounded in the homogeneous model. So where an LP's iterate is off its ray by τ, a QP's is off by
-    √τ, and rounding ends the iteration before that is small enough. On a polyhedral cone a ray's equations are
-    linear, however, and a Newton step can restore them.
+    vᵀPv/τ stays bounded in the homogeneous model. So where an LP's iterate is off its ray by τ, a QP's is off
+    by √τ, and rounding ends the iteration before that is small enough. On a polyhedral cone a ray's equations
+    are linear, however, and a Newton step can restore them.
     """
     return model.P is not None and model.cone.polyhedral
 

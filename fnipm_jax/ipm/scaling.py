@@ -157,14 +157,14 @@ def _typical(*pairs: tuple[Tree, Tree]) -> list[Any]:
     def means(index: Array, last: list[Array]) -> list[Array]:
         """The means of the exponents up to the last ones; in the third pass those of the entries."""
 
-        def terms(data: Array, scales: Array, least: Array, most: Array) -> tuple[Array, Array]:
+        def terms(least: Array, most: Array, data: Array, scales: Array) -> tuple[Array, Array]:
             size = jnp.abs(data * scales)
             exponent = (lax.bitcast_convert_type(size, f"int{info.bits}") >> info.nmant).astype(size.dtype)
             counted = (jnp.abs(data) > least) & (exponent <= most + jnp.where(index == 2, math.log2(SPREAD), 0))
             return jnp.where(counted, jnp.where(index == 2, size, exponent), 0), counted.astype(size.dtype)
 
         found = [
-            [terms(*leaves, least, most) for leaves in zip(*map(jax.tree.leaves, pair), strict=True)]
+            [terms(least, most, *leaves) for leaves in zip(*map(jax.tree.leaves, pair), strict=True)]
             for pair, least, most in zip(given, noise, last, strict=True)
         ]
         totals = lanes.reductions([part for own in found for part in zip(*own, strict=True)])

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Literal, NamedTuple, TypeVar, get_args
+from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -130,8 +130,8 @@ class Plan:
     def repeat(
         self, passes: range, body: Callable[[Array, T], T], state: T, needed: Callable[[Array, T], Array]
     ) -> T:
-        """The state after `body(index, state)` for each pass. From one that is not `needed` on, none has effect."""
-        first = np.int32(passes.start)
+        """The state after `body(index, state)` for each pass. Those past the `needed` ones have no effect."""
+        first: Any = np.int32(passes.start)
         if not self.branches:
             return lax.fori_loop(first, np.int32(passes.stop), body, state)
         return lax.while_loop(lambda own: needed(*own), lambda own: (own[0] + 1, body(*own)), (first, state))[1]

@@ -85,8 +85,9 @@ class Factor(abc.ABC):
         def one_pass(carry: tuple[Array, Array, Self]) -> tuple[Array, Array, Self]:
             done, matrix, first = carry
             again = done > 0
-            shifts = (jnp.where(again, small, own) for own in (first_shift, floor))
-            new = cls.of(matrix, *shifts, again | retry)
+            new = cls.of(
+                matrix, jnp.where(again, small, first_shift), jnp.where(again, small, floor), again | retry
+            )
             factor = lanes.if_any(again, lambda new: first.times(new, second), new)
             return done + 1, lanes.if_any(second & ~again, lambda _: inner_matrix(factor), matrix), factor
 

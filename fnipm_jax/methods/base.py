@@ -29,7 +29,7 @@ class Phase(enum.IntEnum):
     NULL_SPACE = 2
     """Inverse iteration from b, which finds the y with Aᵀy = 0 that shows the equations to contradict."""
     REFINED = 3
-    """The solve again, refined from its first step, and without a contradiction that is within the tolerance."""
+    """The solve again, refined from its first step, and without a contradiction within the tolerance."""
     FEASIBILITY = 4
     """A solve without the objective, in search of a proof of infeasibility."""
     RAY_FEASIBILITY = 5

@@ -103,7 +103,7 @@ def terms_of(system: HomogeneousSystem, aim: Aim, gap: Array, order: int) -> Poi
             lambda i: _at((terms.x, terms.s), i + 1), jnp.maximum(k - 1, 0), order, (1, *kept), (0, *aimed)
         )
         sides = lanes.partial_map(
-            functools.partial(jnp.where, higher), cone.next_side(system.frame, curve), total[0]
+            functools.partial(lanes.select, higher), cone.next_side(system.frame, curve), total[0]
         )
         return lanes.overlay(total[0], sides), total[1]
 

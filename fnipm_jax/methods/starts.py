@@ -19,9 +19,9 @@ def cold_start(model: Model) -> Point:
     """A centre at μ = 1 whose residuals are not far larger than the terms that are to absorb them.
 
     It is (e, 0, e) with τ = κ = 1, unless the data have outliers. Then the variable of a penalty starts small,
-    and the slack of an idle row large. A variable's likely size is the harmonic mean of |b| over its rows, which
-    the least of them dominates. What that leaves, as in a block whose b and c are both large, is met in a second
-    pass by a τ below 1: it is the thesis's 1/ζ.
+    and the slack of an idle row large. A variable's likely size is the harmonic mean of |b| over its rows,
+    which the least of them dominates. What that leaves, as in a block whose b and c are both large, is met in a
+    second pass by a τ below 1: it is the thesis's 1/ζ.
     """
     magnitudes, cone, plan = model.magnitudes(), model.cone, model.plan
     uneven, one = lanes.largest((model.b, model.c)) > OUTLIER, jnp.ones(lanes.width(model.b), model.b.dtype)

@@ -200,7 +200,7 @@ class Model(NamedTuple):
     # The user sees no slacks, so the solver's own must not stand between a result and its test.
 
     def settled(self, v: Tree, rest: Array, project: Callable[[Tree], Tree]) -> tuple[Tree, Array]:
-        """The projection of v, with each slack as near as allowed to the `rest` of its row; and what is left."""
+        """The projection of v, each slack as near as allowed to the `rest` of its row; and what is left."""
         A = self.A
         if isinstance(A, WithSlacks):
             v = lanes.concatenate(A.split(v)[0], A.by_slack(rest) / A.slopes)

@@ -36,7 +36,7 @@ class Column(NamedTuple):
     y: Array
     pivot: Array
     known: Array | bool = True
-    """False while it is itself solved for. That is not refined: its system may be singular where the whole is not."""
+    """False while it is solved for. It is not refined: its system may be singular where the whole is not."""
 
 
 def _floors(model: Model, point: Point, safeguards: Safeguards | None) -> tuple[Array, Tree]:

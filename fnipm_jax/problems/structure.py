@@ -49,7 +49,7 @@ def known(array: Any) -> np.ndarray | None:
 
 
 def _in_all_members(holds: np.ndarray) -> np.ndarray:
-    return holds if holds.ndim == 1 else holds.all(tuple(range(holds.ndim - 1)))
+    return holds if holds.ndim == 1 else np.asarray(holds.all(tuple(range(holds.ndim - 1))))
 
 
 class RowSides(NamedTuple):

@@ -1,8 +1,8 @@
 """Calls a function of tiles on one problem, in such a way that `jax.vmap` turns it into a loop over tiles.
 
 Plain batching would run every member in one loop, which leaves the cache and waits for the slowest member. So
-the call is a primitive of its own. Its batching rule only collects axes. Under `jit` the tiles are cut when it is
-lowered, and the platform is known. Outside `jit` one compiled program takes batches of every size.
+the call is a primitive of its own. Its batching rule only collects axes. Under `jit` the tiles are cut when it
+is lowered, and the platform is known. Outside `jit` one compiled program takes batches of every size.
 """
 
 import functools
@@ -36,7 +36,7 @@ Mapped = tuple[bool, ...]
 
 
 class Tiled:
-    """`function(plan, problem, *others)`, which takes and returns arrays with lanes, as a function of one member.
+    """`function(plan, problem, *others)`, on arrays with lanes, as a function of one member.
 
     `arguments` and `results` have the shapes for one member. The function must close over no traced value, and
     has no derivative. Compiled programs are kept for each instance.
@@ -49,7 +49,8 @@ class Tiled:
         self.arguments: Any = jax.tree.structure(arguments)
         self.matrix = tuple(list(arguments[0].axes).index(name) for name in arguments[0].matrices)
         """The leaves that make up A and P."""
-        shapes, self._structure = jax.tree.flatten(results)
+        shapes = jax.tree.leaves(results)
+        self._structure: Any = jax.tree.structure(results)
         self.results = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in shapes]
         self.x64 = x64_enabled()
         """The mode in which it was made. A user's scope for that has ended when a call is lowered."""
@@ -136,7 +137,7 @@ def _in_groups(
 
 
 def _run_of_tiles(call: Tiled, plan: Plan, leaves: Sequence[Any], batch: Batch, span: int) -> xla.Function:
-    """From (first, filled, *leaves) to `span` results, of which `filled` are found, from the member `first` on."""
+    """From (first, filled, *leaves) to `span` results from the member `first` on, `filled` of them found."""
 
     def run(first: Array, filled: Array, *given: Array) -> list[Array]:
         return _collect(

@@ -221,6 +221,14 @@ def test_the_first_answer_is_timed(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_compilation_is_timed(tmp_path):
+    figures = run(
+        tmp_path, "compilation", "--cases", "LP", "--solvers", "piqp", "--rounds", "1", "--no-latency"
+    )
+    assert list(figures["compilation"]) == ["LP"] and figures["compilation"]["LP"] > 0
+
+
+@pytest.mark.slow
 def test_a_collection_runs(tmp_path):
     folder = tmp_path / "formats"
     folder.mkdir()
