@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
+from fnipm_jax import lanes, thresholds
 from fnipm_jax.lanes import Tree
 
 
@@ -282,18 +282,10 @@ class SymmetricCone(Cone):
     def limit(self, v: Tree, s: Tree, face: Tree) -> tuple[Tree, Tree]:
         v_size = jnp.where(face > 0, 1, self.block_norms(v))
         s_size = jnp.where(face < 0, 1, self.block_norms(s))
-        mu = jnp.full_like(lanes.total(s), limit_mu(s))
+        mu = jnp.full_like(total := lanes.total(s), thresholds.LIMIT_MU(total.dtype))
         central = self.centre(jnp.where(face > 0, 0, v / v_size), jnp.where(face < 0, 0, s / s_size), mu)[1]
         slope = jax.lax.rsqrt(mu * v_size * s_size)
         return slope * s_size * central, slope
-
-
-def limit_mu(like: Tree) -> float:
-    """The μ, for blocks of norm 1, that stands for zero in a curved cone's derivative.
-
-    The error of the limit grows with μ and the rounding error with 1/μ.
-    """
-    return float(jnp.finfo(jax.tree.leaves(like)[0].dtype).eps) ** 0.55
 
 
 def positive_part(z: Array, mu: Array) -> Array:

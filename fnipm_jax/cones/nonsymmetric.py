@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fnipm_jax import lanes
-from fnipm_jax.cones.base import Cone, Curve, Frame, limit_mu
+from fnipm_jax import lanes, thresholds
+from fnipm_jax.cones.base import Cone, Curve, Frame
 from fnipm_jax.cones.taylor import Taylor
 from fnipm_jax.lanes import Tree
 
@@ -258,7 +258,7 @@ class NonsymmetricCone(Cone):
 
         Damped Newton steps follow those minimisers down from a large μ. The pair is central wherever they end.
         """
-        z, accuracy = v - reduced, float(jnp.finfo(v.dtype).eps) ** 0.25
+        z, accuracy = v - reduced, thresholds.CENTRE_DECREMENT(v.dtype)
 
         def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             x, level, going, count = carry
@@ -299,7 +299,7 @@ class NonsymmetricCone(Cone):
 
         Its μ is then the one at which v is central. This holds however far apart the entries' sizes are.
         """
-        small = limit_mu(s)
+        small = thresholds.LIMIT_MU(s.dtype)
         inside = self.inward(s, small)
         slope = jnp.sqrt(self.block_norms(self.inverse(inside)) / self.block_norms(v))
         # Elsewhere H is infinite or zero.

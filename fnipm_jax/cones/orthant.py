@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fnipm_jax import lanes
-from fnipm_jax.cones.base import Frame, SymmetricCone, limit_mu, positive_part
+from fnipm_jax import lanes, thresholds
+from fnipm_jax.cones.base import Frame, SymmetricCone, positive_part
 from fnipm_jax.lanes import Tree
 
 PROXIMAL = {64: 3e-7, 32: 1e-3}
@@ -78,7 +78,9 @@ def variable_floor(v: Array, tau: Array, farthest: Array, slacks: int) -> Array:
 
     The last `slacks` variables only add to a diagonal, and need almost none.
     """
-    share = np.where(np.arange(len(v)) < len(v) - slacks, 1, rigid(v.dtype) ** -1.5).astype(v.dtype)
+    share = np.where(np.arange(len(v)) < len(v) - slacks, 1, thresholds.SLACK_FLOOR_SHARE(v.dtype)).astype(
+        v.dtype
+    )
     return share[:, None] * proximal_weight(jnp.minimum(jnp.abs(v), farthest), tau)
 
 
@@ -128,7 +130,7 @@ class Orthant(SymmetricCone):
 
     def on_ray(self, v: Array) -> tuple[Tree, Array]:
         """(x, s) at a direction of recession, with a Hessian that is small, except at the zeros of p."""
-        p = jnp.maximum(self.G(v), rigid(v.dtype) ** -2)
+        p = jnp.maximum(self.G(v), thresholds.RAY_ZERO(v.dtype))
         s = self.identity(p) * PROXIMAL[jnp.finfo(v.dtype).bits] * jnp.where(self.G(v) > 0, p, 1)
         return self._primal(v, p), s
 
@@ -143,7 +145,7 @@ class Orthant(SymmetricCone):
 
     def limit(self, v: Array, s: Array, face: Array) -> tuple[Array, Array]:
         w = self.identity(s) * jnp.where(face > 0, rigid(s.dtype), 1 / rigid(s.dtype)).astype(s.dtype)
-        return w, jnp.full_like(s, limit_mu(s) ** -0.5)
+        return w, jnp.full_like(s, thresholds.LIMIT_MU(s.dtype) ** -0.5)
 
     def polyhedral_parts(self, tree: Tree) -> Tree:
         return tree

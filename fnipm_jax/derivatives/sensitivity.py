@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fnipm_jax import lanes
-from fnipm_jax.cones.base import Cone, SymmetricCone, limit_mu
+from fnipm_jax import lanes, thresholds
+from fnipm_jax.cones.base import Cone, SymmetricCone
 from fnipm_jax.kkt.base import KKT, Regularization
 from fnipm_jax.lanes import Tree
 
@@ -33,15 +33,22 @@ def solve_sensitivity(
     curved = jnp.zeros_like(mu, bool) if kkt.P is None else lanes.largest(kkt.P.diagonal) > 0
     # At a vertex H is 0 or infinite. Any floor in place of 0 is then refined away in one round.
     vertex = (mu == 0) & cone.polyhedral & ~curved
-    at_limit = jnp.where(vertex, 1, limit_mu(g))
-    floor = jax.tree.map(lambda v: jnp.where(mu > 0, mu * eps**0.4 / (1 + v**2), at_limit), v)
-    shift = jnp.where(vertex & (eps < 1e-10), eps**0.75, eps**0.85).astype(g.dtype)
+    at_limit = jnp.where(vertex, 1, thresholds.LIMIT_MU(g.dtype))
+    floor = jax.tree.map(
+        lambda v: jnp.where(mu > 0, mu * thresholds.CENTRE_FLOOR(g.dtype) / (1 + v**2), at_limit), v
+    )
+    shift = jnp.where(
+        vertex & (eps < 1e-10), thresholds.VERTEX_SHIFT(g.dtype), thresholds.FACE_SHIFT(g.dtype)
+    ).astype(g.dtype)
     frame = cone.frame(cone.inverse(w), w, floor)
     level = jnp.where(mu > 0, jnp.minimum(mu, 1), 1)
-    leading = level * eps**0.55
+    leading = level * thresholds.LEADING_FLOOR(g.dtype)
     if kkt.P is not None and cone.polyhedral:
-        # A leading row adds 1/δ to the diagonal, whose shift and rounding must not hide P's small eigenvalues.
-        shift, leading = jnp.where(curved, 4 * eps, shift), jnp.where(curved, eps**0.45, leading)
+        # Nor must the shift of a leading row's 1/δ hide P's small eigenvalues.
+        shift, leading = (
+            jnp.where(curved, 4 * eps, shift),
+            jnp.where(curved, thresholds.QUADRATIC_LEADING_FLOOR(g.dtype), leading),
+        )
     system = kkt.factor(frame, Regularization(shift, level * shift, leading))
 
     def refine(residual: Tree) -> tuple[Tree, Tree]:
@@ -76,7 +83,7 @@ class _Rounds(NamedTuple):
 
 def _until_settled(refine: Round, rhs: Tree) -> Tree:
     zeros, none = lanes.zeros_like(rhs), jnp.zeros_like(lanes.largest(rhs))
-    accuracy = float(jnp.finfo(none.dtype).eps) ** 0.7
+    accuracy = thresholds.SETTLED(none.dtype)
 
     def one_more(last: _Rounds) -> _Rounds:
         residual, correction = refine(last.residual)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fnipm_jax import lanes
-from fnipm_jax.ipm.run import Extras, Outcome, Run, Settings, blank_outcome
+from fnipm_jax.ipm.run import Extras, Outcome, Settings, Solve, blank_outcome
 from fnipm_jax.kkt.plan import LinearSolver, Plan, Request
 from fnipm_jax.lanes import Tree
 from fnipm_jax.modes import x64_enabled
@@ -46,13 +46,13 @@ class Outline:
     """The shapes of its outcome."""
     trace_rows: int | None
 
-    def run(self, plan: Plan, arguments: Arguments, limit: bool = False) -> Run:
+    def run(self, plan: Plan, arguments: Arguments, limit: bool = False) -> Solve:
         """The solve of a tile."""
         problem, settings, start = arguments
         model = problem.model().planned(plan)
         guess = None if start is None else problem.guess(model, *lanes.widen(start, plan.width))
         status = jnp.broadcast_to(problem.screen(model), plan.width)
-        return Run(model, status, lanes.widen(settings, plan.width), guess, Extras(self.trace_rows, limit))
+        return Solve(model, status, lanes.widen(settings, plan.width), guess, Extras(self.trace_rows, limit))
 
     def solve(self, limit: bool, plan: Plan, *arguments: Any) -> Outcome:
         """The outcome of a tile."""

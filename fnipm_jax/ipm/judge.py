@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
+from fnipm_jax import lanes, thresholds
 from fnipm_jax.ipm import face
 from fnipm_jax.ipm.certificates import MARGIN, Rays, rays_of
 from fnipm_jax.ipm.termination import Candidate, Errors, StoppingTest
@@ -87,6 +87,18 @@ class Verdict(NamedTuple):
             status, best, unknown, zero > 0, Rays(y, v, unknown, unknown), Progress.none(unknown), zero, zero
         )
 
+    def reopened(self, beginning: Array, phase: Array) -> "Verdict":
+        """This verdict where a phase begins. Its progress counts anew, and a centre has errors of its own."""
+        infeasible, unbounded = (jnp.where(beginning, jnp.inf, error) for error in self.rays[2:])
+        smoothing = beginning & (phase >= Phase.APPROACH)
+        return self._replace(
+            best=self.best._replace(
+                errors=Errors(*(jnp.where(smoothing, jnp.inf, own) for own in self.best.errors))
+            ),
+            rays=self.rays._replace(infeasible=infeasible, unbounded=unbounded),
+            progress=lanes.select(beginning, Progress.none(self.error), self.progress),
+        )
+
 
 def optimising(phase: Array) -> Array:
     """Where a phase seeks the optimum."""
@@ -118,7 +130,7 @@ def judge(task: Task, here: Iterate, last: Verdict, due: Array) -> tuple[Verdict
     # While the complementarity is above the error's rounding level, lowering it is progress too.
     rays, halved = _best_rays(task, here, last.rays, due)
     mu = model.complementarity(point) + point.tau * point.kappa
-    least_mu = jnp.maximum(1e-6 * tol * task.test.gap_one * point.tau**2, jnp.finfo(mu.dtype).eps ** 4)
+    least_mu = jnp.maximum(1e-6 * tol * task.test.gap_one * point.tau**2, thresholds.LEAST_MU(mu.dtype))
     idle = jnp.where((error < before.error) | halved | ((mu < before.mu) & (mu > least_mu)), 0, before.idle + 1)
     progress = Progress(
         jnp.fmin(error, before.error), jnp.fmin(strict, before.strict), jnp.fmin(mu, before.mu), idle, stale

@@ -1,6 +1,7 @@
 """The one loop. A pass takes a step, begins the phases that are due, computes the residuals and judges them."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -10,9 +11,10 @@ from jax import Array, lax
 from fnipm_jax import lanes
 from fnipm_jax.ipm import recovery
 from fnipm_jax.ipm.face import FaceSearch, resolved
-from fnipm_jax.ipm.judge import Iterate, Progress, Task, Verdict, judge, optimising
+from fnipm_jax.ipm.judge import Iterate, Task, Verdict, judge, optimising
 from fnipm_jax.ipm.recovery import Data
 from fnipm_jax.ipm.tracing import Tracer
+from fnipm_jax.kkt.plan import Plan
 from fnipm_jax.lanes import Tree
 from fnipm_jax.methods.base import Notes, Phase, State, linear
 from fnipm_jax.newton.model import Guess, Images, Model, Point, Residuals
@@ -41,6 +43,14 @@ class Carry(NamedTuple):
     def unfinished(self) -> Array:
         """Whether another pass is needed."""
         return (self.beginning | (self.state.status == RUNNING)).any()
+
+
+class _Decision(NamedTuple):
+    verdict: Verdict
+    phase: Array
+    beginning: Array
+    final: Array
+    """Where the errors are final, so that the method may polish its point."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,49 +104,31 @@ class Loop:
         )[1]
 
     def _pass(self, carry: Carry) -> Carry:
-        model, method, plan = self.model, self.task.method, self.model.plan
-        stepping, before = carry.stepping, carry.state.point if method.takes_phases else self._admissible(carry)
+        method, plan, stepping = self.task.method, self.model.plan, carry.stepping
+        before = carry.state.point if method.takes_phases else self._admissible(carry)
         moving = carry.beginning | (stepping & linear(carry.state.phase))
 
-        def any_way(carry: Carry) -> Carry:
+        def in_full(carry: Carry) -> Carry:
             return lanes.if_any(moving, self._begin, lanes.if_any(stepping, self._step, carry))
 
-        def usual_way(carry: Carry) -> Carry:
-            return self._step(carry, model._replace(planned_as=dataclasses.replace(plan, safeguards=False)))
-
         if plan.branches:
-            carry = any_way(carry)
-        else:
-            carry = lax.cond(
-                (moving | (stepping & method.safeguarded(carry.state))).any(), any_way, usual_way, carry
-            )
-        return self._judged(carry, stepping, before)
-
-    def _admissible(self, carry: Carry) -> Point:
-        """The point within its bounds and signs. An improving ray has h = 0, and a null vector no s."""
-        point, phase = carry.state.point, carry.state.phase
-        new = carry.data.applied(self.model).admissible(
-            point, jnp.where(phase == Phase.PROJECTION, 0, point.tau)
-        )
-        return (
-            new if new.y is point.y else new._replace(y=lanes.select(phase == Phase.NULL_SPACE, point.y, new.y))
-        )
+            return self._judged(in_full(carry), stepping, before)
+        # On an accelerator one branch holds all that is rare, so that the host waits only once.
+        usual = functools.partial(self._step, plan=dataclasses.replace(plan, safeguards=False))
+        rare = moving | (stepping & method.safeguarded(carry.state))
+        return self._judged(lax.cond(rare.any(), in_full, usual, carry), stepping, before)
 
     def _stepped(self, model: Model, state: State, residuals: Residuals) -> tuple[State, Notes]:
         method = self.task.method
-        return method.step(
-            model,
-            state,
-            residuals if method.takes_phases else residuals._replace(sizes=None),
-            self.task.test.tol,
-        )
+        own = residuals if method.takes_phases else residuals._replace(sizes=None)
+        return method.step(model, state, own, self.task.test.tol)
 
-    def _step(self, carry: Carry, model: Model | None = None) -> Carry:
-        state = carry.state._replace(
-            status=jnp.where(carry.beginning, jnp.int32(Status.MAX_ITER), carry.state.status)
-        )
-        new, notes = self._stepped(carry.data.applied(model or self.model), state, carry.residuals)
-        new = new._replace(status=jnp.where(carry.stepping, new.status, state.status))
+    def _step(self, carry: Carry, plan: Plan | None = None) -> Carry:
+        """The carry after the method's step. To the method, a lane that is about to begin has ended."""
+        model = carry.data.applied(self.model)._replace(planned_as=plan or self.model.plan)
+        state = carry.state.ended(carry.beginning, Status.MAX_ITER)
+        new, notes = self._stepped(model, state, carry.residuals)
+        new = new.ended(~carry.stepping, state.status)
         if self.task.method.patience is None:
             # Such a method may loop inside a step, where a finished lane must not run wild.
             new = lanes.select(carry.stepping, new, state)
@@ -144,102 +136,78 @@ class Loop:
 
     def _begin(self, carry: Carry) -> Carry:
         """The carry with the first point of each new phase, and the next one of each linear phase."""
-        model, method, verdict = self.model, self.task.method, carry.verdict
-        last, phase, beginning = carry.state.point, carry.state.phase, carry.beginning
+        model, method, verdict, search = self.model, self.task.method, carry.verdict, carry.search
+        phase, beginning = carry.state.phase, carry.beginning
         data, slight = recovery.data_of(self.task.test, carry.data, phase)
-        data, search = lanes.select(beginning, data, carry.data), carry.search
-        state = method.start(data.applied(model), self.guess)._replace(
-            iterations=verdict.iterations, phase=phase
-        )
+        data = lanes.select(beginning, data, carry.data)
+        state = method.start(data.applied(model), self.guess)
         if model.plan.refines:  # the same solve again would end as it did
             state = state.ended((phase == Phase.REFINED) & ~slight, Status.INACCURATE)
-        state = lanes.select(beginning, state, carry.state)
-
+        state = lanes.select(beginning, state._replace(iterations=verdict.iterations, phase=phase), carry.state)
         if method.takes_phases:
-            y = recovery.cleaned(jnp.where(beginning, model.b, last.y))
-            data = data._replace(b=lanes.select(phase == Phase.NULL_SPACE, y, data.b))
             state = state._replace(
-                point=lanes.select(phase == Phase.NULL_SPACE, model.start(1.0)._replace(y=y), state.point)
+                point=recovery.special_points(model, verdict, state, carry.state.point, beginning)
             )
-        if recovery.projects(model):
-            ray = jnp.where(beginning, verdict.rays.v, model.cone.variables(last.x))
-            state = state._replace(
-                point=lanes.select(phase == Phase.PROJECTION, recovery.on_ray(model, ray), state.point)
-            )
-        if model.smoothing is not None and method.takes_phases:
-            smoothing = beginning & (phase >= Phase.APPROACH)
-            centre = model.plan.if_any(
-                smoothing,
-                lambda own: lanes.select(smoothing, recovery.at_centre(model, verdict), own),
-                state.point,
-            )
-            state = state._replace(point=centre)
-            errors = jax.tree.map(lambda error: jnp.where(smoothing, jnp.inf, error), verdict.best.errors)
-            verdict = verdict._replace(best=verdict.best._replace(errors=errors))
+            data = data._replace(b=lanes.select(phase == Phase.NULL_SPACE, state.point.y, data.b))
         if search is not None:
-            search = lanes.select(
-                beginning & optimising(phase) & (state.status == RUNNING),
-                FaceSearch.at(model, state.point),
-                search,
-            )
-        infeasible, unbounded = (jnp.where(beginning, jnp.inf, error) for error in verdict.rays[2:])
-        verdict = verdict._replace(
-            rays=verdict.rays._replace(infeasible=infeasible, unbounded=unbounded),
-            progress=lanes.select(beginning, Progress.none(verdict.error), verdict.progress),
-        )
-        return carry._replace(state=state, data=data, verdict=verdict, search=search)
+            anew = beginning & optimising(phase) & (state.status == RUNNING)
+            search = lanes.select(anew, FaceSearch.at(model, state.point), search)
+        return carry._replace(state=state, data=data, verdict=verdict.reopened(beginning, phase), search=search)
 
-    def _judged(self, carry: Carry, stepped: Array, before: Point) -> Carry:
-        task, model, method, plan = self.task, self.model, self.task.method, self.model.plan
-        state, undecided = carry.state, carry.verdict.status == RUNNING
-        ended = (state.iterations >= task.max_iter) & (state.phase < Phase.APPROACH) | (state.status != RUNNING)
-        due = undecided & (ended | (stepped & ~method.far(state, task.test.tol)))
+    def _admissible(self, carry: Carry) -> Point:
+        """The point within its bounds and signs. An improving ray has h = 0, and a null vector no s."""
+        point, phase = carry.state.point, carry.state.phase
+        tau = jnp.where(phase == Phase.PROJECTION, 0, point.tau)
+        new = carry.data.applied(self.model).admissible(point, tau)
+        return new if new.y is point.y else new._replace(y=jnp.where(phase == Phase.NULL_SPACE, point.y, new.y))
 
-        point = self._admissible(carry)
-        v = model.cone.variables(point.x)
+    def _evaluated(self, carry: Carry, before: Point, due: Array) -> Iterate:
+        """The iterate with its products and residuals. Their magnitudes are found only when needed."""
+        model, method, state, point = self.model, self.task.method, carry.state, self._admissible(carry)
+        v, own = model.cone.variables(point.x), carry.data.applied(model)
         images = model.images(v, point.y)
-        sizes: Tree = plan.if_any(
+        sizes: Tree = model.plan.if_any(
             due | ((state.status == RUNNING) & method.safeguarded(state)),
-            lambda _: task.test.magnitudes.images(lanes.absolute(v), jnp.abs(point.y)),
+            lambda _: self.task.test.magnitudes.images(lanes.absolute(v), jnp.abs(point.y)),
             carry.residuals.sizes,
         )
-        state = state._replace(point=point) if method.takes_phases else state
-        residuals = self._residuals(carry.data, state, images if method.takes_phases else None)._replace(
-            sizes=sizes
-        )
-        recorded = undecided & stepped & optimising(state.phase)
-        trace = self.tracer.record(carry.trace, recorded, state, residuals, carry.notes or {})
-
-        def decided(own: tuple[Verdict, Array, Array, Array]) -> tuple[Verdict, Array, Array, Array]:
-            verdict, final = judge(task, Iterate(state, residuals, point, images, sizes, before), own[0], due)
-            status, phase = lanes.select(
-                due, recovery.following(task, verdict, state.phase), (verdict.status, state.phase)
+        if not method.takes_phases:
+            return Iterate(
+                state, own.residuals(state.point)._replace(sizes=sizes), point, images, sizes, before
             )
-            return (
-                verdict._replace(status=status),
-                phase,
-                (verdict.status != RUNNING) & (status == RUNNING),
-                final,
-            )
-
-        nowhere = jnp.zeros_like(due)
-        verdict, phase, beginning, final = plan.if_any(
-            due, decided, (carry.verdict, state.phase, nowhere, nowhere)
+        residuals = own.residuals(
+            point, images._replace(curvature=lanes.scale(carry.data.weight, images.curvature))
         )
+        residuals = recovery.residuals_of(carry.data, residuals._replace(sizes=sizes), state.phase)
+        return Iterate(state._replace(point=point), residuals, point, images, sizes, before)
+
+    def _judged(self, carry: Carry, stepped: Array, before: Point) -> Carry:
+        """The carry with the residuals of its point, and the verdict and next phase where those are due."""
+        task, model, tol = self.task, self.model, self.task.test.tol
+        state, undecided = carry.state, carry.verdict.status == RUNNING
+        ended = (state.status != RUNNING) | (
+            (state.iterations >= task.max_iter) & (state.phase < Phase.APPROACH)
+        )
+        due = undecided & (ended | (stepped & ~task.method.far(state, tol)))
+        here, solving = self._evaluated(carry, before, due), stepped & optimising(state.phase)
+        trace = self.tracer.record(
+            carry.trace, undecided & solving, here.state, here.residuals, carry.notes or {}
+        )
+
+        def decided(last: _Decision) -> _Decision:
+            verdict, final = judge(task, here, last.verdict, due)
+            following = recovery.following(task, verdict, state.phase)
+            status, phase = lanes.select(due, following, (verdict.status, state.phase))
+            beginning = (verdict.status != RUNNING) & (status == RUNNING)
+            return _Decision(verdict._replace(status=status), phase, beginning, final)
+
+        undue = _Decision(carry.verdict, state.phase, jnp.zeros_like(due), jnp.zeros_like(due))
+        verdict, phase, beginning, final = model.plan.if_any(due, decided, undue)
         status, search = verdict.status, carry.search
         if search is not None and task.needs_face is not None:
-            solved = (verdict.progress.error <= task.test.tol) & resolved(model, point, task.test.tol)
-            search = search.including(model, point, stepped & optimising(state.phase), solved)
+            solved = (verdict.progress.error <= tol) & resolved(model, here.point, tol)
+            search = search.including(model, here.point, solving, solved)
             searching = stepped & task.needs_face & (status == Status.OPTIMAL) & (search.left > 0) & ~ended
             status = jnp.where(searching, RUNNING, status)
-        state = method.polish(model, state, final)[0]._replace(status=status, phase=phase)
-        return Carry(state, carry.notes, beginning, carry.data, residuals, verdict, search, trace)
-
-    def _residuals(self, data: Data, state: State, images: Images | None) -> Residuals:
-        """The residuals of the phase's data, from the images under the tested model."""
-        if images is not None:
-            images = images._replace(curvature=lanes.scale(data.weight, images.curvature))
-        residuals = data.applied(self.model).residuals(state.point, images)
-        return (
-            recovery.residuals_of(data, residuals, state.phase) if self.task.method.takes_phases else residuals
-        )
+        state = task.method.polish(model, here.state, final)[0]._replace(status=status, phase=phase)
+        return Carry(state, carry.notes, beginning, carry.data, here.residuals, verdict, search, trace)

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
+from fnipm_jax import lanes, thresholds
 from fnipm_jax.cones.base import Local
 from fnipm_jax.cones.orthant import Orthant
 from fnipm_jax.ipm.judge import Task, Verdict
 from fnipm_jax.ipm.termination import StoppingTest
 from fnipm_jax.lanes import Tree
-from fnipm_jax.methods.base import Phase, linear
+from fnipm_jax.methods.base import Phase, State, linear
 from fnipm_jax.newton.model import Model, Point, Residuals
 from fnipm_jax.status import RUNNING, Status
 from fnipm_jax.xla import once
@@ -113,20 +113,20 @@ def data_of(test: StoppingTest, last: Data, phase: Array) -> tuple[Data, Array]:
     return Data(b, c, jnp.where(searching | (phase == Phase.NULL_SPACE), 0, jnp.ones_like(excess))), slight
 
 
-def cleaned(ray: Array) -> Array:
+def _cleaned(ray: Array) -> Array:
     """A ray with the largest entry 1, and with zeros in place of what rounding has left."""
     ray /= lanes.largest(ray)
-    return once(jnp.where(jnp.abs(ray) > jnp.finfo(ray.dtype).eps ** 0.7, ray, 0))
+    return once(jnp.where(jnp.abs(ray) > thresholds.RAY_NOISE(ray.dtype), ray, 0))
 
 
-def on_ray(model: Model, v: Array) -> Point:
+def _on_ray(model: Model, v: Array) -> Point:
     """The point from which an affine step is the projection of v on Av = 0 and Pv = 0.
 
     With b, c and h at zero its residuals are those of the ray. Its Hessian s/p is small beside P, except at the
     zeros of v, which so stay zero.
     """
     assert isinstance(model.cone, Orthant)
-    (x, s), one = model.cone.on_ray(model.cone.recession(cleaned(v))), jnp.ones(v.shape[-1], v.dtype)
+    (x, s), one = model.cone.on_ray(model.cone.recession(_cleaned(v))), jnp.ones(v.shape[-1], v.dtype)
     return Point(x, jnp.zeros_like(model.b), s, one, 0 * one)
 
 
@@ -142,7 +142,22 @@ def residuals_of(data: Data, residuals: Residuals, phase: Array) -> Residuals:
     return Residuals(lanes.select(inverse, data.b, rows), local, sizes)
 
 
-def at_centre(model: Model, verdict: Verdict) -> Point:
+def special_points(model: Model, verdict: Verdict, state: State, last: Point, beginning: Array) -> Point:
+    """The state's point, except in the phases that have their own. A linear one goes on from the `last`."""
+    phase, y = state.phase, _cleaned(jnp.where(beginning, model.b, last.y))
+    point = lanes.select(phase == Phase.NULL_SPACE, model.start(1.0)._replace(y=y), state.point)
+    if projects(model):
+        ray = jnp.where(beginning, verdict.rays.v, model.cone.variables(last.x))
+        point = lanes.select(phase == Phase.PROJECTION, _on_ray(model, ray), point)
+    if model.smoothing is None:
+        return point
+    smoothing = beginning & (phase >= Phase.APPROACH)
+    return model.plan.if_any(
+        smoothing, lambda own: lanes.select(smoothing, _at_centre(model, verdict), own), point
+    )
+
+
+def _at_centre(model: Model, verdict: Verdict) -> Point:
     """The point with p∘s = μe, for the μ of `smoothing`, that is nearest to the best answer."""
     assert model.smoothing is not None
     best, one = verdict.best, jnp.ones_like(verdict.error)

@@ -56,7 +56,7 @@ class Outcome(NamedTuple):
     """What a derivative needs."""
 
 
-class Run:
+class Solve:
     """The solve of the lanes whose `status` is RUNNING: what comes before the loop, and what after it."""
 
     def __init__(

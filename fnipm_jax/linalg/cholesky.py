@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fnipm_jax import lanes
+from fnipm_jax import lanes, thresholds
 from fnipm_jax.linalg.elimination import solve_with
-from fnipm_jax.linalg.factor import GREATEST_SHIFT, Factor, least_shift, no_attempts, padding
+from fnipm_jax.linalg.factor import GREATEST_SHIFT, Factor, no_attempts, padding
 from fnipm_jax.linalg.lapack import cholesky, solve_lower
 
 LEAST_BLOCK = 24
@@ -75,8 +75,7 @@ class Cholesky(Factor):
         diagonal = stack.reshape(count, m * m)[:, :: m + 1].T
 
         def attempt(shift: Array, attempts: Array) -> Cholesky:
-            # Where so large a shift is needed, cancellation has spoilt some row, and its diagonal with it.
-            spoilt = shift > least_shift(shift.dtype) ** 0.5
+            spoilt = shift > thresholds.SPOILT_SHIFT(shift.dtype)
             extra = padding(diagonal, shift, floor + jnp.where(spoilt, shift * lanes.largest(diagonal), 0))
             shifted = stack + jnp.where(jnp.eye(m, dtype=bool), extra.T[:, :, None], 0)
             # The transpose is LAPACK's column order. So it is the upper triangle that is read.

@@ -7,7 +7,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fnipm_jax import lanes
+from fnipm_jax import lanes, thresholds
 from fnipm_jax.linalg.elimination import product
 
 Map = Callable[[Array], Array]
@@ -36,12 +36,8 @@ class Factor(abc.ABC):
 
     @classmethod
     def first_shift(cls, shift: Array, second: Array) -> Array:
-        """The shift of a factor that a `second` one may correct.
-
-        It must exceed the rounding errors of the pivots, which the second factor would magnify. That one
-        restores what the shift hides.
-        """
-        return jnp.maximum(shift, second * least_shift(shift.dtype) ** 0.87).astype(shift.dtype)
+        """The shift of a factor that a `second` one may correct. That one restores what the shift hides."""
+        return jnp.maximum(shift, second * thresholds.SHIFT_BEFORE_SECOND(shift.dtype)).astype(shift.dtype)
 
     def failed(self) -> Array:
         """Where there is no factor."""
@@ -76,7 +72,7 @@ class Factor(abc.ABC):
         """
         if second is None:
             return cls.of(matrix, shift, floor, retry)
-        first_shift, small = cls.first_shift(shift, second), least_shift(matrix.dtype) ** 0.75
+        first_shift, small = cls.first_shift(shift, second), thresholds.SECOND_SHIFT(matrix.dtype)
 
         def inner_matrix(factor: Factor) -> Array:
             inner = factor.congruence(multiply)

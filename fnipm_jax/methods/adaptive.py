@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
+from fnipm_jax import lanes, thresholds
 from fnipm_jax.cones.base import SymmetricCone
 from fnipm_jax.lanes import Tree
 from fnipm_jax.linalg.cholesky import GROWTH
@@ -135,7 +135,9 @@ class Adaptive(Method):
         # At a degenerate vertex rounding can spoil a factor without failing it. A larger shift mends both.
         retry = system.kkt.failed & (system.kkt.shift < GREATEST_SHIFT)
         blocked = aim.newton & ~retry & (length == 0)
-        spoilt = blocked & model.cone.polyhedral & (accuracy.shift < least_shift(gap.dtype) ** 0.65)
+        spoilt = (
+            blocked & model.cone.polyhedral & (accuracy.shift < thresholds.SHIFT_AFTER_BLOCKED_STEP(gap.dtype))
+        )
         accuracy = accuracy._replace(
             expected=jnp.where(whole, jnp.inf, jnp.where(theta < 1, 1 - theta, 1e-4) * accuracy.size),
             shift=system.kkt.shift * jnp.where(spoilt, GROWTH, 1).astype(gap.dtype),
@@ -222,5 +224,5 @@ def _reviewed(
         misses=jnp.where(refining & (miss > 1.5) & (gap < 1e-2 * size), last.misses + 1, 0),
         refining=refining | stalled | ray,
         second_factor=last.second_factor | (stalled if model.cone.polyhedral else miss > 1.01),
-        floor_share=jnp.clip(share, eps**0.45, 1).astype(gap.dtype),
+        floor_share=jnp.clip(share, thresholds.LEAST_FLOOR_SHARE(gap.dtype), 1).astype(gap.dtype),
     )

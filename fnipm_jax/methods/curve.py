@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fnipm_jax import lanes
+from fnipm_jax import lanes, thresholds
 from fnipm_jax.cones.base import Curve, SymmetricCone
 from fnipm_jax.cones.orthant import deviation
 from fnipm_jax.lanes import Tree
@@ -154,7 +154,7 @@ def search(system: HomogeneousSystem, aim: Aim, terms: Point, trials: int) -> tu
     is halved only where rounding has spoilt it.
     """
     cone, mu = system.model.cone, aim.mu
-    greatest_odds = float(jnp.finfo(mu.dtype).eps) ** -0.28
+    greatest_odds = thresholds.GREATEST_ODDS(mu.dtype)
     strides = jnp.asarray(
         [((greatest_odds / LEAST_ODDS) ** 0.5 ** (i + 1), 0.5**i) for i in range(trials)], mu.dtype
     )

@@ -1,12 +1,10 @@
 """The default method's first point: a centre of the homogeneous model, on equilibrated data."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
+from fnipm_jax import lanes, thresholds
 from fnipm_jax.lanes import Tree
 from fnipm_jax.newton.model import Guess, Images, Model, Point
 from fnipm_jax.xla import once
@@ -74,7 +72,7 @@ def warm_start(model: Model, guess: Guess, cold: Point) -> Point:
     rows = model.b - model.A.apply(guess.v)
     dual = lanes.subtract(lanes.subtract(model.gradient(guess.v), model.A.adjoint(guess.y)), guess.reduced)
     error = lanes.largest((rows, cone.dual_residual(dual, lanes.zeros_like(cold.s))))
-    mu = jnp.maximum(0.3 * error**1.5, math.sqrt(jnp.finfo(error.dtype).eps))
+    mu = jnp.maximum(0.3 * error**1.5, thresholds.LEAST_WARM_MU(error.dtype))
     x, s = cone.centre(guess.v, guess.reduced, mu)
     warm = Point(x, guess.y, s, jnp.ones_like(mu), mu)
     sound = model.proximity(warm, mu) < 0.1
