@@ -216,7 +216,7 @@ def _evaluate(equations: list[JaxprEqn], inputs: list[Any], outputs: list[Any], 
     values = dict(zip(inputs, given, strict=True))
     for equation in equations:
         operands = (atom.val if isinstance(atom, Literal) else values[atom] for atom in equation.invars)
-        results = equation.primitive.bind(*operands, **equation.params)
+        results = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
         values |= zip(
             equation.outvars, results if equation.primitive.multiple_results else [results], strict=True
         )
