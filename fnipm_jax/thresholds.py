@@ -25,6 +25,8 @@ SECOND_SHIFT = Threshold(0.75)
 """That of the second factor, whose matrix has been formed through the first."""
 SHIFT_AFTER_BLOCKED_STEP = Threshold(0.65)
 """Up to here the shift is raised after a Newton step that finds no length. More would spoil the residuals."""
+LEADING_SHARE = Threshold(0.4)
+"""A leading row's floor is at most this share of its entry in ADAᵀ, so that refinement can remove it."""
 SPOILT_SHIFT = Threshold(0.5)
 """Where a factorization needs more, cancellation has spoilt some row, and its diagonal with it."""
 

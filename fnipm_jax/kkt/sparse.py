@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fnipm_jax import lanes
+from fnipm_jax import lanes, thresholds
 from fnipm_jax.cones.base import Frame
 from fnipm_jax.cones.nonsymmetric import NonsymmetricFrame
 from fnipm_jax.cones.orthant import DiagonalFrame
@@ -85,6 +85,7 @@ class SparseLDL(KKT):
 
     def __init__(self, A: Operator, P: Quadratic | None, layout: Layout, analysis: Analysis) -> None:
         self._A, self.P, self._layout, self._values = A, P, layout, A.entries()
+        self._squares = A.map(jnp.square)
         self._matrix = analysis.matrix if analysis.matrix.groups else None
         self._coefficients = None if self._matrix and self._matrix.extras else self._products(self._values)
 
@@ -138,6 +139,10 @@ class SparseLDL(KKT):
         diagonal = jnp.abs(take(entries, layout.diagonal))
         extra = padding(diagonal[:m], shift, floor)
         if kept:
+            if isinstance(frame, DiagonalFrame):
+                # A row whose variables all tend to their bounds has a pivot far below any fixed floor.
+                whole = self._squares.apply(frame.diagonal)
+                leading_floor = jnp.minimum(leading_floor, thresholds.LEADING_SHARE(whole.dtype) * whole)
             extra += jnp.where(layout.leading[:, None], jnp.maximum(leading_floor - diagonal[:m], 0), 0)
             extra = lanes.concatenate(extra, shift * diagonal[m:])
         factor = layout.tape.factor(entries, extra)
