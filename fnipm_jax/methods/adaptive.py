@@ -219,10 +219,12 @@ def _reviewed(
     ray = jnp.minimum(point.kappa, -2 * cost) > RAY * point.tau + point.kappa / 2
     # A step misses r_c by the least pivot times its length, and r_b by rounding over that pivot.
     share = last.floor_share * jnp.where(miss > 1.5, jnp.where(dual > primal, 1 / FLOOR_STEP, FLOOR_STEP), 1)
+    # A centre needs no second factor, which would let y drift along dependent rows until rounding hid r_c.
+    second = (stalled if model.cone.polyhedral else miss > 1.01) & (state.phase < Phase.APPROACH)
     return last._replace(
         size=size,
         misses=jnp.where(refining & (miss > 1.5) & (gap < 1e-2 * size), last.misses + 1, 0),
         refining=refining | stalled | ray,
-        second_factor=last.second_factor | (stalled if model.cone.polyhedral else miss > 1.01),
+        second_factor=last.second_factor | second,
         floor_share=jnp.clip(share, thresholds.LEAST_FLOOR_SHARE(gap.dtype), 1).astype(gap.dtype),
     )
