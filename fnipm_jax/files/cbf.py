@@ -5,7 +5,7 @@ from array import array
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csr_array
 
 from fnipm_jax.files.errors import LineError, quoted
 from fnipm_jax.files.limits import Limits
@@ -14,15 +14,19 @@ from fnipm_jax.files.records import ConicRecord, Domain, Note, relaxation_note
 from fnipm_jax.files.source import Source
 
 _NEWEST_VERSION = 4
-_UNSUPPORTED_SECTIONS = {
-    **dict.fromkeys(("PSDVAR", "OBJFCOORD", "FCOORD"), "semidefinite variables"),
-    **dict.fromkeys(("PSDCON", "HCOORD", "DCOORD"), "semidefinite constraints"),
-    "CHANGE": "a sequence of models",
-}
 _LEAST_SIZES = {"F": 0, "L+": 0, "L-": 0, "L=": 0, "Q": 1, "QR": 2}
 _POWER = re.compile(r"@(\d{1,18}):(POW\*?)", re.ASCII)
-_COORDINATES = {"OBJACOORD": ("variable",), "ACOORD": ("row", "variable"), "BCOORD": ("row",)}
-_DECLARED_IN = {"variable": "VAR", "row": "CON"}
+_COORDINATES = {
+    "OBJACOORD": (None, "variable"),
+    "OBJFCOORD": (None, "matrix variable"),
+    "ACOORD": ("row", "variable"),
+    "FCOORD": ("row", "matrix variable"),
+    "HCOORD": ("matrix constraint", "variable"),
+    "BCOORD": ("row", None),
+    "DCOORD": ("matrix constraint", None),
+}
+"""What each section's entries name on the two axes of [A, b; c, 0]. A matrix is followed by a place in it."""
+_DECLARED_IN = {"variable": "VAR", "row": "CON", "matrix variable": "PSDVAR", "matrix constraint": "PSDCON"}
 
 
 def parse_cbf(source: Source, limits: Limits) -> ConicRecord:
@@ -49,12 +53,11 @@ class _Parser:
         self.maximize = False
         self.offset = 0.0
         self.weights: dict[str, list[list[float]]] = {"POW": [], "POW*": []}
-        self.sizes = {"VAR": 0, "CON": 0}
+        self.sizes = dict.fromkeys(_DECLARED_IN.values(), 0)
+        self.orders: dict[str, list[int]] = {"PSDVAR": [], "PSDCON": []}
         self.domains: dict[str, list[Domain]] = {"VAR": [], "CON": []}
         # By section: the indices, with a row for each axis, and the values.
-        self.entries = {
-            section: (np.zeros((len(axes), 0), int), np.zeros(0)) for section, axes in _COORDINATES.items()
-        }
+        self.entries: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
     def parse(self) -> ConicRecord:
         readers: dict[str, Callable[[], None]] = {
@@ -64,6 +67,7 @@ class _Parser:
             "OBJSENSE": self._read_sense,
             "VAR": lambda: self._read_domains("columns"),
             "CON": lambda: self._read_domains("rows"),
+            **dict.fromkeys(self.orders, self._read_orders),
             "INT": self._read_integers,
             "OBJBCOORD": self._read_offset,
             **dict.fromkeys(_COORDINATES, self._read_coordinates),
@@ -72,8 +76,8 @@ class _Parser:
             section = text.upper()
             if not self.section and section != "VER":
                 raise LineError(f"expected VER, found {quoted(text)}")
-            if section in _UNSUPPORTED_SECTIONS:
-                raise LineError(f"the {section} section ({_UNSUPPORTED_SECTIONS[section]}) is not supported")
+            if section == "CHANGE":
+                raise LineError("the CHANGE section (a sequence of models) is not supported")
             if section not in readers:
                 if is_number(text.split(None, 1)[0]) or self.section in self.domains and " " in text:
                     raise LineError(f"{self.section} has more lines than it announces: {quoted(text)}")
@@ -145,6 +149,18 @@ class _Parser:
             raise self.source.error(header, cause)
         self.sizes[self.section], self.domains[self.section] = total, domains
 
+    def _read_orders(self) -> None:
+        (count,) = self._counts("the number of matrices")
+        self.limits.check("columns" if self.section == "PSDVAR" else "rows", count)
+        total = sum(order**2 for orders in self.orders.values() for order in orders)
+        for _ in range(count):
+            (order,) = self._counts("the order of a matrix")
+            if not order:
+                raise LineError("the order of a matrix must be at least 1")
+            self.limits.check("block_entries", total := total + order**2)
+            self.orders[self.section].append(order)
+        self.sizes[self.section] = count
+
     def _domain(self, word: str, size_word: str) -> Domain:
         name, size = word.upper(), _count(size_word, "the size of a cone")
         if name in _LEAST_SIZES:
@@ -178,17 +194,20 @@ class _Parser:
             self.notes.append(relaxation_note(self.section_lines["INT"], len(variables)))
 
     def _read_coordinates(self) -> None:
-        axes = _COORDINATES[self.section]
+        axes = [axis for axis in _COORDINATES[self.section] if axis]
+        matrix = next((k for k, axis in enumerate(axes) if axis.startswith("matrix")), None)
         (count,) = self._counts("the number of entries")
         self.limits.check("nonzeros", count + sum(len(values) for _, values in self.entries.values()))
-        names = [f"a {name}" for name in (*axes, "value")]
+        names = [f"a {name}" for name in (*axes, *(() if matrix is None else ("row", "column")), "value")]
         indices, lines, values = array("q"), array("q"), array("d")
         for _ in range(count):
             words = self._fields(*names)
-            indices.extend(map(self._index, words, axes))
+            indices.extend(own := list(map(self._index, words, axes)))
+            if matrix is not None:
+                indices.extend(_place(words[-3:-1], self.orders[_DECLARED_IN[axes[matrix]]][own[matrix]]))
             values.append(coefficient(words[-1]))
             lines.append(self.line)
-        positions = np.asarray(indices).reshape(-1, len(axes)).T
+        positions = np.asarray(indices).reshape(-1, len(names) - 1).T
         self._refuse_repeats(positions, np.asarray(lines))
         self.entries[self.section] = positions, np.asarray(values)
 
@@ -200,21 +219,49 @@ class _Parser:
             raise self.source.error(later, f"this entry repeats the one on line {earlier}")
 
     def _record(self) -> ConicRecord:
-        for section in ("VER", "OBJSENSE", "VAR"):
+        declaring = "PSDVAR" if "PSDVAR" in self.section_lines else "VAR"
+        for section in ("VER", "OBJSENSE", declaring):
             if section not in self.section_lines:
                 raise LineError(f"the file ends with no {section} section: it may be truncated")
-        m, n = self.sizes["CON"], self.sizes["VAR"]
+        variables, rows = (
+            (*self.domains[section], *(Domain("PSD", order**2) for order in self.orders[f"PSD{section}"]))
+            for section in ("VAR", "CON")
+        )
+        m, n = (sum(domain.size for domain in domains) for domains in (rows, variables))
         if not n:
-            raise self.source.error(self.section_lines["VAR"], "the model has no variables")
-        b, c = np.zeros(m), np.zeros(n)
-        for vector, section in ((b, "BCOORD"), (c, "OBJACOORD")):
-            (positions,), values = self.entries[section]
-            vector[positions] = values
-        positions, values = self.entries["ACOORD"]
-        A = coo_array((values, tuple(positions)), shape=(m, n)).tocsr()
-        A.eliminate_zeros()
-        variables, rows = tuple(self.domains["VAR"]), tuple(self.domains["CON"])
-        return ConicRecord(A, b, c, variables, rows, self.offset, self.maximize, tuple(self.notes))
+            raise self.source.error(self.section_lines[declaring], "the model has no variables")
+        whole = csr_array((m + 1, n + 1))
+        for section in self.entries:
+            whole += self._spread(section, m, n)
+        b, c = whole[:m, [n]].toarray()[:, 0], whole[[m], :n].toarray()[0]
+        return ConicRecord(whole[:m, :n], b, c, variables, rows, self.offset, self.maximize, tuple(self.notes))
+
+    def _spread(self, section: str, m: int, n: int) -> coo_array:
+        """A section's part of [A, b; c, 0]. An entry of a matrix stands for its mirror image too."""
+        positions, values = self.entries[section]
+        given, places = iter(positions), []
+        for axis, last in zip(_COORDINATES[section], (m, n), strict=True):
+            index = np.full(len(values), last) if axis is None else next(given)
+            if axis and (declared := _DECLARED_IN[axis]) in self.orders:
+                orders, (i, j) = np.array(self.orders[declared], int), positions[-2:]
+                start = (self.sizes[declared.removeprefix("PSD")] + np.cumsum(orders**2) - orders**2)[index]
+                places.append((start + i * orders[index] + j, start + j * orders[index] + i))
+            else:
+                places.append((index, index))
+        (row, mirror_row), (column, mirror_column) = places
+        twin = (row != mirror_row) | (column != mirror_column)
+        indices = np.r_[row, mirror_row[twin]], np.r_[column, mirror_column[twin]]
+        return coo_array((np.r_[values, values[twin]], indices), shape=(m + 1, n + 1))
+
+
+def _place(words: list[str], order: int) -> list[int]:
+    """The row and the column of an entry, in the lower triangle."""
+    place = [integer(word, "an index") for word in words]
+    if not 0 <= min(place) <= max(place) < order:
+        raise LineError(
+            f"entry {quoted(', '.join(words))} is outside a matrix of order {order}, counted from 0"
+        )
+    return sorted(place, reverse=True)
 
 
 def _count(word: str, what: str) -> int:

@@ -1,6 +1,7 @@
 """The cone program of a CBF file, which reports in the file's own variables, rows and sense."""
 
 import dataclasses
+import math
 import re
 from typing import Any, NamedTuple
 
@@ -43,6 +44,8 @@ class Terms(NamedTuple):
     x_places: tuple[int, ...]
     y_places: tuple[int, ...]
     """For each entry of x̄ and of ȳ, the position in the file's (x, Ax + b) that it belongs to."""
+    orders: tuple[tuple[int, ...], ...] = ((), ())
+    """Those of the matrix constraints, and of the matrix variables."""
 
 
 @jax.tree_util.register_dataclass
@@ -123,9 +126,18 @@ class ConicModel(ConeProgram):
         kind = DualForm if isinstance(self, DualForm) else ConeProgram
         return kind(self.A, self.b, self.c, self.cones), dataclasses.replace(own, status=solution.status)
 
+    def names(self) -> tuple[tuple[str, ...], ...]:
+        """Those of the rows and of the variables: an index, or for an entry of a matrix one such as X0[1,2]."""
+
+        def named(letter: str, count: int, orders: tuple[int, ...]) -> tuple[str, ...]:
+            entries = [f"{letter}{k}[{i},{j}]" for k, p in enumerate(orders) for i, j in np.ndindex(p, p)]
+            return (*map(str, range(count - len(entries))), *entries)
+
+        return tuple(map(named, "GX", self.terms.row_values.matrix.shape, self.terms.orders))
+
     def renumbered(self, finding: str) -> str:
         """A sentence of `verify` on the cone program, with the file's rows and variables in its place."""
-        terms, (n,) = self.terms, self.solution_shapes()[0]
+        terms, (n,), (rows, variables) = self.terms, self.solution_shapes()[0], self.names()
         starts = np.cumsum([0, *(block.entries for block in self.cones)])
         in_cones = terms.y_places if isinstance(self, DualForm) else terms.x_places
 
@@ -133,7 +145,7 @@ class ConicModel(ConeProgram):
             word, number = match[1], int(match[2])
             places = {"column": terms.x_places, "row": terms.y_places, "block": in_cones}[word]
             position = places[starts[number] if word == "block" else number]
-            name = f"variable {position}" if position < n else f"row {position - n}"
+            name = f"variable {variables[position]}" if position < n else f"row {rows[position - n]}"
             return f"the block that begins at {name}" if word == "block" else name
 
         return re.sub(r"\b(row|column|block) (\d+)", place, finding)
@@ -160,7 +172,11 @@ def conic_model(record: ConicRecord) -> ConicModel:
         kind, form, maps = ConicModel, primal, (primal.x_of_v, primal.y_of_w, primal.v_of_x, primal.w_of_y)
         constant, places = primal.constant, (primal.positions, primal.rows + n)
     x_places, y_places = (tuple(part.tolist()) for part in places)
-    terms = Terms(*maps, *shared, constant + sign * record.offset, x_places, y_places)
+    orders = tuple(
+        tuple(math.isqrt(own.size) for own in domains if own.name == "PSD")
+        for domains in (record.rows, record.variables)
+    )
+    terms = Terms(*maps, *shared, constant + sign * record.offset, x_places, y_places, orders)
     return kind(form.A, form.b, form.c, form.cones, maximize=record.maximize, terms=terms)
 
 

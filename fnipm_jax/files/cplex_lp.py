@@ -1,165 +1,332 @@
-"""CPLEX LP files, parsed by HiGHS."""
+"""The parser of the CPLEX LP format, with the names and ranges that other writers add to it."""
 
-import re
-import tempfile
-from pathlib import Path
-from typing import Any
+import math
+from array import array
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array, tril
+from scipy.sparse import coo_array, csr_array
 
 from fnipm_jax.files.errors import LineError, quoted
 from fnipm_jax.files.limits import Limits
-from fnipm_jax.files.numerals import INFINITY, coefficient
+from fnipm_jax.files.lp_tokens import INFINITIES, OBJECTIVE, Tokens, check_name
+from fnipm_jax.files.numerals import bound, coefficient
 from fnipm_jax.files.records import LinearRecord, Note, relaxation_note
 from fnipm_jax.files.source import Source
 
-OBJECTIVE = re.compile(r"\s*(min|max)(imi[sz]e|imum)?(?![^\s\\])", re.IGNORECASE)
-"""How the first statement of an LP file begins."""
-
-_SMALLEST = 1e-12  # HiGHS drops smaller coefficients, whatever its options
-_UNSUPPORTED = {
-    "SOS sections (special ordered sets)": re.compile(r"^\s*sos$|\bs[12]\s*::", re.IGNORECASE),
-    "indicator constraints": re.compile(r"->"),
-    "lazy constraints and user cuts": re.compile(r"^\s*(lazy\s+constraints|user\s+cuts)$", re.IGNORECASE),
-    "general constraints": re.compile(r"^\s*general\s+constraints$", re.IGNORECASE),
-}
-_PLACE = re.compile(r"\s*--> .*:(\d+):\d+$")
-_NUMBER = re.compile(r"(?<![^\s+\-\[])(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
-_DECIMAL_COMMA = re.compile(r"(?<![^\s+\-=<>:\[])\d+,\d+")
+Sides = tuple[float | None, float | None]
+"""The lower and the upper side that a comparison sets."""
 
 
 def parse_cplex_lp(source: Source, limits: Limits) -> LinearRecord:
-    """Parse a CPLEX LP file. Without the optional highspy this raises `ImportError`."""
+    """Parse a CPLEX LP file."""
+    parser = _Parser(source, limits)
     try:
-        import highspy
-    except ImportError as error:
-        message = f"{source.path}: CPLEX LP files need highspy; install it with: pip install highspy"
-        raise ImportError(message) from error
+        return parser.parse()
+    except LineError as cause:
+        raise source.error(parser.tokens.last.line, cause) from None
 
-    statements = _statements(source)
-    _check_quadratic_coefficients(source, statements)
-    highs = highspy.Highs()
-    if (highs.versionMajor(), highs.versionMinor()) < (1, 16) and any(
-        "[" in text for text in statements.values()
-    ):
-        raise ImportError(
-            f"{source.path}: this highspy can misread quadratic terms; run: pip install -U highspy"
+
+class _Entries:
+    """The entries of a sparse matrix. Those in one place add up."""
+
+    def __init__(self) -> None:
+        self.rows, self.columns, self.values = array("q"), array("q"), array("d")
+
+    def add(self, row: int, column: int, value: float) -> None:
+        self.rows.append(row)
+        self.columns.append(column)
+        self.values.append(value)
+
+    def matrix(self, *shape: int) -> csr_array:
+        places = np.asarray(self.rows), np.asarray(self.columns)
+        matrix = coo_array((np.asarray(self.values), places), shape=shape).tocsr()
+        matrix.eliminate_zeros()
+        return matrix
+
+
+class _Parser:
+    """One pass over a file. An error belongs to the line of the token that was taken last."""
+
+    def __init__(self, source: Source, limits: Limits) -> None:
+        self.tokens, self.limits = Tokens(source), limits
+        self.section = "objective"
+        self.columns: dict[str, int] = {}
+        self.row_names: list[str] = []
+        self.sides: list[tuple[float, float]] = []
+        self.costs, self.entries, self.products = _Entries(), _Entries(), _Entries()
+        self.lower: dict[int, float] = {}
+        self.upper: dict[int, tuple[float, int]] = {}
+        self.integer_lines: dict[int, int] = {}
+        self.binary: set[int] = set()
+
+    def parse(self) -> LinearRecord:
+        tokens = self.tokens
+        if not OBJECTIVE.match(sense := tokens.take().text):
+            raise LineError(f"expected Minimize or Maximize, found {quoted(sense)}")
+        tokens.accept(":")
+        if not self._header():
+            self._label()
+        offset = self._sum(self.costs, 0)
+        readers = {"constraints": self._constraint, "bounds": self._bound}
+        readers |= dict.fromkeys(("general", "binary"), self._integer)
+        while self.section != "end":
+            if header := self._header():
+                self._open(*header)
+            elif self.section == "objective" or not tokens.next.kind:
+                raise self._unexpected("+, - or a section such as Subject To")
+            elif self.section in readers:
+                readers[self.section]()
+            else:
+                raise LineError(f"{self.section} are not supported")
+        if tokens.next.kind:
+            raise LineError(f"{quoted(tokens.take().text)} follows End: a file holds one model")
+        return self._record(sense.lower().startswith("max"), offset)
+
+    def _unexpected(self, expected: str) -> LineError:
+        token = self.tokens.take()
+        if not token.kind:
+            return LineError("the file does not finish with End: it may be truncated")
+        if token.kind == "arrow":
+            return LineError("indicator constraints are not supported")
+        if token.text in ("^", "*"):
+            return LineError("quadratic terms must be inside brackets, as in [ x ^ 2 + x * y ] / 2")
+        if token.kind == "name" and token.text.lower() not in INFINITIES:
+            check_name(token.text)
+        return LineError(f"expected {expected}, found {quoted(token.text)}")
+
+    def _header(self) -> tuple[str, int] | None:
+        """The section that begins here, and the length of its header. A name may be spelt like a keyword."""
+        tokens = self.tokens
+        if not (keyword := tokens.keyword()):
+            return None
+        (section, count), word = keyword, tokens.next
+        after, then = tokens.peek(count), tokens.peek(count + 1)
+        alone = after.line != word.line or not after.kind
+        opens_rows = section == "constraints" and self.section != "constraints"
+        if after.text == ":" and not alone:
+            is_header = then.line != word.line or count > 1 or (opens_rows and self.section == "objective")
+            return (section, count + 1) if is_header else None
+        if count > 1:
+            return keyword
+        if self.section in ("general", "binary") and word.text in self.columns:
+            return keyword if section == "end" and not after.kind else None
+        if section == "constraints" and not opens_rows:
+            return None
+        if alone:
+            return None if after.kind == "comparison" else keyword
+        if after.kind == "sign":
+            return keyword if section in ("constraints", "bounds") else None
+        return None if after.kind in ("comparison", "mark") or after.text.lower() == "free" else keyword
+
+    def _open(self, section: str, count: int) -> None:
+        for _ in range(count):
+            self.tokens.take()
+        if section == "constraints" and self.section in ("general", "binary"):
+            raise LineError(f"the constraints must come before the {self.section} section")
+        self.section = section
+
+    def _label(self) -> str | None:
+        tokens = self.tokens
+        if tokens.next.kind not in ("name", "number") or tokens.peek(1).text != ":":
+            return None
+        name = tokens.take().text
+        tokens.take()
+        return name
+
+    def _column(self) -> int:
+        if self.tokens.next.kind != "name":
+            raise self._unexpected("a variable")
+        name = self.tokens.take().text
+        if (column := self.columns.get(name)) is None:
+            check_name(name)
+            column = self.columns[name] = len(self.columns)
+            self.limits.check("columns", len(self.columns))
+        return column
+
+    def _sign(self) -> float:
+        sign = 1.0
+        while self.tokens.next.kind == "sign":
+            sign = -sign if self.tokens.take().text == "-" else sign
+        return sign
+
+    def _sum(self, entries: _Entries, row: int) -> float:
+        """Read the terms of a row into the entries, and return the sum of its constants."""
+        tokens, constant = self.tokens, 0.0
+        going = tokens.next.kind not in ("comparison", "") and not self._header()
+        while going:
+            value = self._sign()
+            if tokens.accept("["):
+                self._products(value)
+            elif tokens.next.kind != "number":
+                entries.add(row, self._column(), value)
+            else:
+                value *= coefficient(tokens.take().text)
+                if tokens.accept("*") or (tokens.next.kind == "name" and not self._ends_statement()):
+                    entries.add(row, self._column(), value)
+                else:
+                    constant += value
+            self._count()
+            going = tokens.next.kind == "sign"
+        return constant
+
+    def _ends_statement(self) -> bool:
+        """Whether the name after a number is not its variable."""
+        last_word = self.tokens.next.text.lower() == "end" and not self.tokens.peek(1).kind
+        return (
+            last_word or self.tokens.peek(1).text == ":" or (self.tokens.on_new_line() and bool(self._header()))
         )
-    with tempfile.TemporaryDirectory() as folder:
-        model, log = Path(folder, "model.lp"), Path(folder, "log")
-        model.write_text("\n".join(statements.values()) + "\n", encoding="utf-8")
-        highs.setOptionValue("log_to_console", False)
-        highs.setOptionValue("log_file", str(log))
-        highs.setOptionValue("small_matrix_value", _SMALLEST)
-        highs.setOptionValue("large_matrix_value", INFINITY)
-        status = highs.readModel(str(model))
-        highs.setOptionValue("log_file", "")
-        messages = log.read_text("utf-8", "replace").replace(str(model), model.name).splitlines()
 
-    if status == highspy.HighsStatus.kError:
-        cause = next(iter(_tagged(messages, "ERROR:")), "no cause given")
-        raise source.error(
-            _error_line(messages, list(statements)), f"HiGHS cannot read this as a CPLEX LP file: {cause}"
+    def _count(self) -> None:
+        self.limits.check("nonzeros", len(self.entries.values) + len(self.products.values))
+
+    def _products(self, sign: float) -> None:
+        """The terms up to the closing bracket, as the Q of xᵀQx."""
+        tokens, values, first = self.tokens, self.products.values, len(self.products.values)
+        if self.section != "objective":
+            raise LineError("quadratic constraints are not supported")
+        while not tokens.accept("]"):
+            if len(values) > first and tokens.next.kind != "sign":
+                raise self._unexpected("+, - or ]")
+            value = sign * self._sign()
+            if tokens.next.kind == "number":
+                value *= coefficient(tokens.take().text)
+                tokens.accept("*")
+            left = right = self._column()
+            if tokens.accept("*"):
+                right = self._column()
+            elif tokens.accept("^"):
+                self._two("the exponent")
+            else:
+                raise self._unexpected("^ 2, or * and a second variable")
+            self.products.add(left, right, value)
+            self._count()
+        if tokens.accept("/"):
+            self._two("the divisor")
+            values[first:] = array("d", (value / 2 for value in values[first:]))
+
+    def _two(self, what: str) -> None:
+        if self.tokens.next.kind != "number" or coefficient(self.tokens.next.text) != 2:
+            raise self._unexpected(f"2 as {what}")
+        self.tokens.take()
+
+    def _is_value(self, ahead: int) -> bool:
+        token = self.tokens.peek(ahead)
+        return token.kind == "number" or token.text.lower() in INFINITIES
+
+    def _value(self) -> float:
+        sign = self._sign()
+        if not self._is_value(0):
+            raise self._unexpected("a number (variables go on the left)")
+        return sign * bound(self.tokens.take().text)
+
+    def _comparison(self) -> int:
+        """-1, 0 or 1 for ≤, = or ≥."""
+        if self.tokens.next.kind != "comparison":
+            raise self._unexpected(
+                "+, -, <=, >= or =" if self.section == "constraints" else "<=, >=, = or free"
+            )
+        text = self.tokens.take().text
+        return (">" in text) - ("<" in text)
+
+    def _sides(self, direction: int, value: float) -> Sides:
+        if math.isinf(value) and direction * value != -math.inf:
+            raise LineError("no value can meet this infinite bound")
+        return value if direction >= 0 else None, value if direction <= 0 else None
+
+    def _leading(self) -> Sides:
+        """The side that a number sets from the left, if the statement begins with one."""
+        signed = self.tokens.next.kind == "sign"
+        if not (self._is_value(signed) and self.tokens.peek(signed + 1).kind == "comparison"):
+            return None, None
+        value = self._value()
+        return self._sides(-self._comparison(), value)
+
+    def _trailing(self, leading: Sides) -> Sides:
+        """Both sides, with the one that follows the terms."""
+        lower, upper = self._sides(self._comparison(), self._value())
+        if any(
+            first is not None and second is not None
+            for first, second in zip(leading, (lower, upper), strict=True)
+        ):
+            raise LineError("the two comparisons of a range must both be <=, or both be >=")
+        return leading[0] if lower is None else lower, leading[1] if upper is None else upper
+
+    def _constraint(self) -> None:
+        tokens, row = self.tokens, len(self.sides)
+        name, listed = self._label(), len(self.entries.values)
+        self.limits.check("rows", row + 1)
+        leading = (None, None) if self._compares_numbers() else self._leading()
+        constant = self._sum(self.entries, row)
+        lower, upper = self._trailing(leading)
+        if not (tokens.on_new_line() or tokens.peek(1).text == ":" or self._header()):
+            raise self._unexpected("the end of the line after the right-hand side, which is one number")
+        if name and name.lower() == "bounds" and len(self.entries.values) == listed + 1:
+            raise LineError(
+                f"{quoted(name)} with a colon names a row: put it on a line of its own, or rename it"
+            )
+        self.row_names.append(name or f"HiGHS_R{row}")  # the name that programs know such a row by
+        self.sides.append(
+            (-math.inf if lower is None else lower - constant, math.inf if upper is None else upper - constant)
         )
-    notes: list[Note] = [(None, f"HiGHS: {message}") for message in _tagged(messages, "WARNING:")]
-    try:
-        return _record(highs.getModel(), limits, notes)
-    except LineError as error:
-        raise source.error(None, error) from None
 
+    def _compares_numbers(self) -> bool:
+        """Whether the line goes on as `0 >= -1` does, which is how some programs write an empty row."""
+        peek = self.tokens.peek
+        last = 2 + (peek(0).kind == "sign")
+        last += peek(last).kind == "sign"
+        return self._is_value(last) and peek(last + 1).line != peek(last).line
 
-def _statements(source: Source) -> dict[int, str]:
-    """The lines without comments, by number, checked for what HiGHS would skip or not refuse by name."""
-    statements: dict[int, str] = {}
-    number = 0
-    for number, line in source.lines():
-        text = " ".join(line.partition("\\")[0].split())
-        if not text:
-            continue
-        if not statements:
-            if not (sense := OBJECTIVE.match(text)):
-                raise source.error(number, f"expected Minimize or Maximize, found {quoted(text)}")
-            text = sense[1] + text[sense.end() :]
-        for what, pattern in _UNSUPPORTED.items():
-            if pattern.search(text):
-                raise source.error(number, f"{what} are not supported")
-        if comma := _DECIMAL_COMMA.search(text):
-            raise source.error(number, f"{quoted(comma[0])} is not a number: write a decimal point")
-        statements[number] = text
-    if next(reversed(statements.values()), "").rpartition(" ")[2].lower() != "end":
-        raise source.error(number, "the file does not finish with End: it may be truncated")
-    return statements
+    def _bound(self) -> None:
+        tokens, sides = self.tokens, self._leading()
+        column = self._column()
+        if sides == (None, None) and tokens.next.text.lower() == "free":
+            tokens.take()
+            sides = -math.inf, math.inf
+        elif sides == (None, None) or tokens.next.kind == "comparison":
+            sides = self._trailing(sides)
+        if not (tokens.on_new_line() or tokens.next.kind == "name" and self._begins_bound()):
+            raise self._unexpected("the end of the line after a bound")
+        if sides[0] is not None:
+            self.lower[column] = sides[0]
+        if sides[1] is not None:
+            self.upper[column] = sides[1], tokens.last.line
 
+    def _begins_bound(self) -> bool:
+        after = self.tokens.peek(1)
+        return bool(self._header()) or after.kind == "comparison" or after.text.lower() == "free"
 
-def _check_quadratic_coefficients(source: Source, statements: dict[int, str]) -> None:
-    """Refuse an infinite coefficient between brackets, for which HiGHS would name no line."""
-    inside = False
-    for number, text in statements.items():
-        for part in re.split(r"([\[\]])", text):
-            if part in ("[", "]"):
-                inside = part == "["
-            elif inside:
-                try:
-                    for word in _NUMBER.findall(part):
-                        coefficient(word)
-                except LineError as cause:
-                    raise source.error(number, cause) from None
+    def _integer(self) -> None:
+        column = self._column()
+        self.integer_lines.setdefault(column, self.tokens.last.line)
+        if self.section == "binary":
+            self.binary.add(column)
 
-
-def _error_line(messages: list[str], numbers: list[int]) -> int | None:
-    """The line of the user's file that HiGHS points at, given the numbers of the lines that it saw."""
-    for message in messages:
-        if place := _PLACE.match(message):
-            return numbers[min(int(place[1]), len(numbers)) - 1]
-    return None
-
-
-def _tagged(messages: list[str], tag: str) -> list[str]:
-    return [" ".join(message.removeprefix(tag).split()) for message in messages if message.startswith(tag)]
-
-
-def _symmetric(hessian: Any, n: int) -> csr_array:
-    """The full P, (n, n), from the lower triangle that HiGHS holds by columns."""
-    if not hessian.dim_:
-        return csr_array((n, n))
-    lower = csc_array((hessian.value_, hessian.index_, hessian.start_), shape=(hessian.dim_,) * 2)
-    lower.resize((n, n))
-    P = (lower + tril(lower, -1).T).tocsr()
-    P.eliminate_zeros()
-    return P
-
-
-def _record(model: Any, limits: Limits, notes: list[Note]) -> LinearRecord:
-    lp = model.lp_
-    matrix, P = lp.a_matrix_, _symmetric(model.hessian_, lp.num_col_)
-    values, c = np.array(matrix.value_, dtype=float), np.array(lp.col_cost_, dtype=float)
-    limits.check("rows", lp.num_row_)
-    limits.check("columns", lp.num_col_)
-    limits.check("nonzeros", len(values) + tril(P).nnz)
-    if not lp.num_col_:
-        raise LineError("the model has no columns")
-    kinds = [kind.name for kind in lp.integrality_]
-    if "kSemiContinuous" in kinds or "kSemiInteger" in kinds:
-        raise LineError("semi-continuous variables are not supported")
-    if count := kinds.count("kInteger"):
-        notes.append(relaxation_note(None, count))
-
-    if not np.isfinite(np.concatenate([values, P.data, c, [lp.offset_]])).all():
-        raise LineError("a coefficient is infinite")
-    A = csc_array((values, matrix.index_, matrix.start_), shape=(lp.num_row_, lp.num_col_))
-    return LinearRecord(
-        P=P,
-        A=A.tocsr(),
-        c=c,
-        row_lower=np.array(lp.row_lower_),
-        row_upper=np.array(lp.row_upper_),
-        lower=np.array(lp.col_lower_),
-        upper=np.array(lp.col_upper_),
-        offset=lp.offset_,
-        maximize=lp.sense_.name == "kMaximize",
-        row_names=tuple(lp.row_names_),
-        column_names=tuple(lp.col_names_),
-        name="",
-        notes=tuple(notes),
-    )
+    def _record(self, maximize: bool, offset: float) -> LinearRecord:
+        m, n, notes = len(self.sides), len(self.columns), list[Note]()
+        if not n:
+            raise LineError("the model has no columns")
+        lower, upper, binary = np.zeros(n), np.full(n, np.inf), list(self.binary)
+        lower[list(self.lower)] = list(self.lower.values())
+        upper[list(self.upper)] = [value for value, _ in self.upper.values()]
+        lower[binary], upper[binary] = np.maximum(lower[binary], 0), np.minimum(upper[binary], 1)
+        if lines := [line for own, (value, line) in self.upper.items() if value < 0 and own not in self.lower]:
+            message = "negative upper bound with no lower bound: that stays 0, so the model is infeasible"
+            notes.append((min(lines), f"{message}; write -inf <= in front if it has none"))
+        if self.integer_lines:
+            notes.append(relaxation_note(min(self.integer_lines.values()), len(self.integer_lines)))
+        sides, Q = np.reshape(self.sides, (m, 2)), self.products.matrix(n, n)
+        return LinearRecord(
+            P=Q + Q.T,
+            A=self.entries.matrix(m, n),
+            c=self.costs.matrix(1, n).toarray()[0],
+            row_lower=sides[:, 0].copy(),
+            row_upper=sides[:, 1].copy(),
+            lower=lower,
+            upper=upper,
+            offset=offset,
+            maximize=maximize,
+            row_names=tuple(self.row_names),
+            column_names=tuple(self.columns),
+            name="",
+            notes=tuple(notes),
+        )

@@ -4,8 +4,8 @@ import re
 from pathlib import PurePath
 from typing import Literal
 
-from fnipm_jax.files.cplex_lp import OBJECTIVE
 from fnipm_jax.files.errors import quoted
+from fnipm_jax.files.lp_tokens import OBJECTIVE
 from fnipm_jax.files.mps_lines import SECTIONS, free_fields
 from fnipm_jax.files.source import Source
 

@@ -12,6 +12,7 @@ from fnipm_jax.files.limits import Limits
 from fnipm_jax.files.mps_lines import (
     DATA_SECTIONS,
     QUADRATIC_SECTIONS,
+    UNSUPPORTED,
     fixed_fields,
     free_fields,
     header,
@@ -80,7 +81,7 @@ class _Parser:
         self.line = 0
         self.text = ""
         self.column_above: str | None = None
-        self.section = ""
+        self.section, self.section_line = "", 0
         self.notes: list[Note] = []
 
         self.name = ""
@@ -99,6 +100,8 @@ class _Parser:
         self.ranges: dict[int, tuple[float, int]] = {}
         self.upper: dict[int, tuple[float, int]] = {}
         self.lower: dict[int, float] = {}
+        self.late_columns: dict[str, int] = {}
+        """Those without an entry in COLUMNS, and their first lines."""
         self.inside_markers = False
         self.integer_lines: dict[int, int] = {}
 
@@ -117,6 +120,7 @@ class _Parser:
         readers: dict[str, Callable[[list[str]], None]] = {
             "OBJSENSE": self._read_sense,
             "OBJNAME": self._read_objective_name,
+            "REFROW": lambda fields: None,  # the weights of special ordered sets, which are refused
             "ROWS": self._read_row,
             "COLUMNS": self._read_column,
             "RHS": lambda fields: self._read_row_values(fields, self.rhs),
@@ -135,7 +139,7 @@ class _Parser:
                     self.sense_comment_line = self.line
             elif section := header(text, fields, self.section):
                 # Some programs append the quadratic part, between a second NAME and a second ENDATA.
-                if ended and section not in ("NAME", "ENDATA", *QUADRATIC_SECTIONS):
+                if ended and section not in ("NAME", "ENDATA", *QUADRATIC_SECTIONS, *UNSUPPORTED):
                     raise LineError(f"a {section} section follows ENDATA: a file holds one model")
                 ended = ended or section == "ENDATA"
                 if not ended or section != "NAME":
@@ -144,13 +148,16 @@ class _Parser:
                 if self.fixed and self.section in DATA_SECTIONS:
                     fields = fixed_fields(text, self.section)
                 readers[self.section](self._without_comment(fields) if "$" in text else fields)
+            elif self.section in UNSUPPORTED:
+                cause = f"the {self.section} section ({UNSUPPORTED[self.section]}) is not supported"
+                raise self.source.error(self.section_line, cause)
             elif not ended:
                 raise LineError(f"expected a section such as NAME or ROWS, found {quoted(text.strip())}")
 
     def _open(self, section: str, argument: str) -> None:
         if self.section == "OBJSENSE" and self.maximize is None:
             raise LineError("OBJSENSE is not followed by MIN or MAX")
-        self.section, self.column_above = section, None
+        self.section, self.section_line, self.column_above = section, self.line, None
         if section == "NAME":
             self.name = argument
         elif section == "OBJSENSE" and argument:
@@ -198,8 +205,13 @@ class _Parser:
         return self.rows[name]
 
     def _column(self, name: str) -> int:
+        """Some programs leave out of COLUMNS a column that has no cost and is in no row."""
         if name not in self.columns:
-            raise LineError(f"unknown column {quoted(name)}: it has no entry in COLUMNS")
+            # A line that lacks a field, or is split in the wrong layout, has a number in place of the name.
+            if not self.columns or is_number(name.split()[-1]):
+                raise LineError(f"unknown column {quoted(name)}: it has no entry in COLUMNS")
+            self.columns[name], self.late_columns[name] = len(self.columns), self.line
+            self.limits.check("columns", len(self.columns))
         return self.columns[name]
 
     def _count_coefficients(self, fields: list[str]) -> None:
@@ -306,6 +318,10 @@ class _Parser:
             if binary := self._binary_columns():
                 message += f"; those with no entry in BOUNDS ({len(binary)} of them) lie in [0, 1]"
             self.notes.append((line, message))
+        if self.late_columns:
+            (name, line), more = next(iter(self.late_columns.items())), len(self.late_columns) - 1
+            message = f"column {quoted(name)}{f' (and {more} more)' if more else ''} has no entry in COLUMNS"
+            self.notes.append((line, f"{message}: it is a new variable, unless the name is misspelt"))
         if self.sense_comment_line and self.maximize is None:
             message = "only this comment says to maximise, so the model is minimised; add OBJSENSE MAX"
             self.notes.append((self.sense_comment_line, message))
@@ -374,7 +390,7 @@ class _Parser:
         if len(sections) > 1:
             cause = f"the objective already has a {sections[0].keyword} section, on line {sections[0].line}"
             raise self.source.error(sections[1].line, cause)
-        return sections[0].matrix(self.source, tuple(self.columns))
+        return sections[0].matrix(self.source, tuple(self.columns), self.notes)
 
     def _row_bounds(self, name: str, row: int) -> tuple[float, float]:
         kind = self.row_kinds[row]

@@ -6,8 +6,9 @@ from fnipm_jax.files.errors import LineError, quoted
 
 QUADRATIC_SECTIONS = frozenset({"QUADOBJ", "QMATRIX", "QSECTION"})
 DATA_SECTIONS = QUADRATIC_SECTIONS | {"ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS"}
-SECTIONS = DATA_SECTIONS | {"NAME", "OBJSENSE", "OBJSENS", "OBJNAME", "ENDATA"}
-_UNSUPPORTED = {
+_SPELLINGS = {"OBJSENS": "OBJSENSE", "OBJSEN": "OBJSENSE"}
+SECTIONS = DATA_SECTIONS | {"NAME", "OBJSENSE", *_SPELLINGS, "OBJNAME", "REFROW", "ENDATA"}
+UNSUPPORTED = {
     "QCMATRIX": "a quadratic constraint",
     "CSECTION": "a conic constraint",
     "SOS": "special ordered sets",
@@ -18,7 +19,8 @@ _UNSUPPORTED = {
     "LAZYCONS": "lazy constraints",
     "USERCUTS": "user cuts",
 }
-_KEYWORDS = SECTIONS | _UNSUPPORTED.keys()
+"""Sections that must be empty."""
+_KEYWORDS = SECTIONS | UNSUPPORTED.keys()
 
 # Columns 2-3, 5-12, 15-22, 25-36, 40-47 and 50-61.
 _FIXED = re.compile(r" (..) (.{8})  (.{8})  (.{12})   (.{8})  (.{12})")
@@ -53,7 +55,7 @@ def fixed_fields(line: str, section: str) -> list[str]:
 
 
 def header(line: str, words: list[str], section: str) -> str | None:
-    """The section that a line opens, or None for data. An unknown or unsupported section is an error.
+    """The section that a line opens, or None for data. An unknown section is an error.
 
     Data is often not indented and columns may be called RHS, so the number of words decides too.
     """
@@ -65,9 +67,7 @@ def header(line: str, words: list[str], section: str) -> str | None:
         return None
     if len(words) > 1 and section in DATA_SECTIONS:
         takes_word = keyword in QUADRATIC_SECTIONS or keyword not in DATA_SECTIONS
-        takes_argument = keyword in _UNSUPPORTED or keyword == "QSECTION" or (takes_word and len(words) == 2)
+        takes_argument = keyword in UNSUPPORTED or keyword == "QSECTION" or (takes_word and len(words) == 2)
         if not (flush and takes_argument):
             return None
-    if keyword in _UNSUPPORTED:
-        raise LineError(f"the {keyword} section ({_UNSUPPORTED[keyword]}) is not supported")
-    return "OBJSENSE" if keyword == "OBJSENS" else keyword
+    return _SPELLINGS.get(keyword, keyword)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from fnipm_jax.files.errors import quoted
+from fnipm_jax.files.records import Note
 from fnipm_jax.files.source import Source
 
 
@@ -29,45 +30,41 @@ class QuadraticSection:
         self._values.append(value)
         self._lines.append(line)
 
-    def matrix(self, source: Source, names: Sequence[str]) -> csr_array:
-        """The full symmetric P over the columns `names`. Raises at the first entry that is at fault."""
-        i, j, values, n = (
-            np.asarray(self._first),
-            np.asarray(self._second),
-            np.asarray(self._values),
-            len(names),
-        )
-        full = self.keyword == "QMATRIX"
-        positions = i * n + j if full else np.minimum(i, j) * n + np.maximum(i, j)
-        _, firsts, slots = np.unique(positions, return_index=True, return_inverse=True)
-        if (repeats := np.flatnonzero(firsts[slots] != np.arange(len(i)))).size:
-            k = repeats[0]
-            raise source.error(self._lines[k], self._repetition(k, firsts[slots[k]], names))
+    def matrix(self, source: Source, names: Sequence[str], notes: list[Note]) -> csr_array:
+        """The full symmetric P over the columns `names`. Entries in one place add up, as in COLUMNS."""
+        (i, j, values), n = map(np.asarray, (self._first, self._second, self._values)), len(names)
+        P, off, full = coo_array((values, (i, j)), shape=(n, n)).tocsr(), i != j, self.keyword == "QMATRIX"
+        unequal = np.flatnonzero(P[j, i] != P[i, j]) if len(i) else i
+        if full and unequal.size:
+            raise source.error(self._lines[unequal[0]], self._asymmetry(unequal[0], P, names))
+        if not full and not unequal.size and (pairs := np.flatnonzero(off & (values != 0))).size:
+            # Some programs would add the two triangles, and others keep one.
+            k = pairs[0]
+            mirror = np.flatnonzero((i == j[k]) & (j == i[k]))
+            if mirror.size:
+                cause = f"the entry {self._pair(mirror[0], names)} repeats that on line {self._lines[k]}"
+                cause += f": {self.keyword} lists one triangle; for both, name the section QMATRIX"
+                raise source.error(self._lines[mirror[0]], cause)
 
-        P = coo_array((values, (i, j)), shape=(n, n)).tocsr()
+        places = i * n + j if full else np.minimum(i, j) * n + np.maximum(i, j)
+        repeats = np.setdiff1d(np.arange(len(i)), np.unique(places, return_index=True)[1])
+        if repeats.size:
+            message = f"entries that repeat a pair of columns are summed ({repeats.size} of them)"
+            notes.append((self._lines[repeats[0]], message))
         if not full:
-            off = i != j
             P += coo_array((values[off], (j[off], i[off])), shape=(n, n))
-        elif len(i) and (unequal := np.flatnonzero(P[j, i] != values)).size:
-            k = unequal[0]
-            mirrors = np.flatnonzero((i == j[k]) & (j == i[k]))
-            raise source.error(self._lines[k], self._asymmetry(k, mirrors, names))
+            P = (P + P.T) / 2  # the two sums may round differently
         P.eliminate_zeros()
         return P
 
     def _pair(self, k: int, names: Sequence[str]) -> str:
         return f"({quoted(names[self._first[k]])}, {quoted(names[self._second[k]])})"
 
-    def _repetition(self, k: int, earlier: int, names: Sequence[str]) -> str:
-        verb = "repeats" if self._values[k] == self._values[earlier] else "contradicts"
-        cause = f"the entry {self._pair(k, names)} {verb} that on line {self._lines[earlier]}"
-        if self._first[k] == self._first[earlier]:
-            return cause
-        return f"{cause}: {self.keyword} lists one triangle; for both, name the section QMATRIX"
-
-    def _asymmetry(self, k: int, mirrors: np.ndarray, names: Sequence[str]) -> str:
+    def _asymmetry(self, k: int, P: csr_array, names: Sequence[str]) -> str:
+        i, j = self._first[k], self._second[k]
         cause = f"QMATRIX is not symmetric: the entry {self._pair(k, names)}"
+        mirrors = np.flatnonzero((np.asarray(self._first) == j) & (np.asarray(self._second) == i))
         if not mirrors.size:
             return f"{cause} has no mirror image; for one triangle, name the section QUADOBJ"
-        value, line = self._values[mirrors[0]], self._lines[mirrors[0]]
-        return f"{cause} is {self._values[k]!r}, but its mirror image on line {line} is {value!r}"
+        line = self._lines[mirrors[0]]
+        return f"{cause} is {float(P[i, j])!r}, but its mirror image on line {line} is {float(P[j, i])!r}"

@@ -52,7 +52,6 @@ def read(
     Raises:
         FileFormatError: the file is malformed, truncated or too large, or has unsupported parts.
         OSError: the file cannot be opened.
-        ImportError: the file is in CPLEX LP format and highspy is not installed.
     """
     if format not in (None, *get_args(Format)):
         raise ValueError(f"format must be None or one of {get_args(Format)}, not {format!r}")

@@ -45,7 +45,10 @@ class SemidefiniteRecord(NamedTuple):
 
 
 class Domain(NamedTuple):
-    """One of CBF's cones, by its name there, without the number that a power cone has in front."""
+    """One of CBF's cones, by its name there, without the number that a power cone has in front.
+
+    "PSD" is a symmetric matrix in full, row by row. Such variables and rows follow the scalar ones.
+    """
 
     name: str
     size: int

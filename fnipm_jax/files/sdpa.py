@@ -20,6 +20,7 @@ T = TypeVar("T")
 
 _COMMENT = re.compile(r'["*=\u201c\u201d]')
 _WORD = re.compile(r"[^\s,{}()]+")
+_DECIMAL_COMMA = re.compile(r"(?<![^\s{(])[+-]?\d++,\d++(?![.\d]|,\d)")
 _EXTENSIONS = {
     "*INTEGER": "integer variables are read as continuous",
     "*RANK1": "the constraints of rank one are dropped",
@@ -98,7 +99,8 @@ class _Parser:
             values.extend(map(convert, islice(words, count - len(values))))
             if len(values) == count:
                 if is_number(next(words, "")):
-                    raise LineError(f"expected {count} {what}, but the list does not end with this line")
+                    cause = f"expected {count} {what}, but the list does not end with this line"
+                    raise LineError(cause + _comma_hint(text))
                 return values
         raise LineError(f"the file ends after {len(values)} of {count} {what}: it is truncated")
 
@@ -108,7 +110,8 @@ class _Parser:
         for text in self.lines:
             words = [match[0] for match in islice(_WORD.finditer(text), 6)]
             if len(words) != 5:
-                raise LineError(f"expected matrix, block, row, column and value, found {quoted(text.strip())}")
+                cause = f"expected matrix, block, row, column and value, found {quoted(text.strip())}"
+                raise LineError(cause + _comma_hint(text) * (len(words) > 5))
             matrix, block, i, j = (integer(word, "an index") for word in words[:4])
             if not 0 <= matrix <= m:
                 raise LineError(f"matrix {quoted(words[0])} does not exist: they run from 0 to {m}")
@@ -153,6 +156,12 @@ class _Parser:
         keep = np.ones(len(values), dtype=bool)
         keep[second] = False
         return keep
+
+
+def _comma_hint(text: str) -> str:
+    """For a line with too many numbers."""
+    match = _DECIMAL_COMMA.search(text)
+    return f"; a comma separates numbers, so write {quoted(match[0])} with a decimal point" if match else ""
 
 
 def _block_size(word: str) -> int:

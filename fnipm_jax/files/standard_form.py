@@ -15,15 +15,15 @@ import scipy.sparse as sp
 from fnipm_jax.files.affine import Affine
 from fnipm_jax.files.records import Domain
 from fnipm_jax.linalg.indexing import ranges
-from fnipm_jax.problems.blocks import Block, Exponential, Free, NonNegative, Power, SecondOrder
+from fnipm_jax.problems.blocks import PSD, Block, Exponential, Free, NonNegative, Power, SecondOrder, mirror_of
 
 MOST_CANCELLATION = 1e4
 """A row a·xⱼ + b defines xⱼ only if |a|, 1/|a| and |b/a| are within this: the substitution costs digits."""
 
-_ZERO, _FREE, _LINEAR, _QUADRATIC, _EXPONENTIAL, _POWER = range(6)
+_ZERO, _FREE, _LINEAR, _QUADRATIC, _EXPONENTIAL, _POWER, _MATRIX = range(7)
 """The kinds of entries, in the order in which they stand in v."""
 _KINDS = {"L=": _ZERO, "F": _FREE, "L+": _LINEAR, "L-": _LINEAR, "Q": _QUADRATIC, "QR": _QUADRATIC}
-_KINDS |= {"EXP": _EXPONENTIAL, "EXP*": _EXPONENTIAL, "POW": _POWER, "POW*": _POWER}
+_KINDS |= {"EXP": _EXPONENTIAL, "EXP*": _EXPONENTIAL, "POW": _POWER, "POW*": _POWER, "PSD": _MATRIX}
 _DUALS = {"F": "L=", "L=": "F", "EXP": "EXP*", "EXP*": "EXP", "POW": "POW*", "POW*": "POW"}
 
 
@@ -59,24 +59,27 @@ def standard_form(
     """The form of min c·x subject to x in the cones `variables` and Ax + b in the cones `rows`.
 
     An inequality or a row of a curved cone gets a slack. If it holds a single free variable, that slack
-    replaces both the variable and the row. Free rows and variables that are fixed at zero are left out.
+    replaces both the variable and the row. Free rows and variables that are fixed at zero are left out, and so
+    is the lower triangle of a matrix's rows: a row stands for the mean of itself and its mirror image.
     """
     (m, n), domains = A.shape, (*variables, *rows)
     kinds = np.repeat([_KINDS[domain.name] for domain in domains], [domain.size for domain in domains])
-    defining, defined, slopes = _definitions(A, b, kinds[:n], kinds[n:])
+    mirror, identity = _mirror(rows), sp.eye_array(m, format="csr")
+    mean, stated = (identity + identity[mirror]) / 2, np.where(mirror < np.arange(m), _FREE, kinds[n:])
+    defining, defined, slopes = _definitions(A, b, kinds[:n], stated)
     needed = np.concatenate([kinds[:n] != _ZERO, kinds[n:] > _FREE])
     needed[defined] = False
     positions = np.flatnonzero(needed)
     positions = positions[np.argsort(kinds[positions], kind="stable")]
-    kept = np.setdiff1d(np.flatnonzero(kinds[n:] != _FREE), defining)
+    kept = np.setdiff1d(np.flatnonzero(stated != _FREE), defining)
 
     T, inverse = _change_of_basis(domains)
     spread = T[:, positions]
-    slacks, solved = spread[n:], sp.csr_array((1 / slopes, (defined, defining)), shape=(n, m))
+    slacks, solved = mean @ spread[n:], sp.csr_array((1 / slopes, (defined, defining)), shape=(n, m)) @ mean
     x_of_v = Affine(spread[:n] + solved @ slacks, -(solved @ b))
     matrix = (A @ x_of_v.matrix - slacks).tocsr()[kept]
     matrix.eliminate_zeros()
-    chosen = sp.eye_array(m, format="csr")[kept]
+    chosen = mean[kept]
     free, linear = (int((kinds[positions] == kind).sum()) for kind in (_FREE, _LINEAR))
     return StandardForm(
         A=matrix,
@@ -90,10 +93,16 @@ def standard_form(
         v_of_x=Affine(inverse[positions]).after(
             Affine(sp.vstack([sp.eye_array(n), A]), np.concatenate([np.zeros(n), b]))
         ),
-        w_of_y=Affine(chosen),
+        w_of_y=Affine(chosen.sign()),
         rows=kept,
         positions=positions,
     )
+
+
+def _mirror(domains: Sequence[Domain]) -> np.ndarray:
+    """For each entry the one across the diagonal of its matrix, or itself."""
+    blocks = (PSD(math.isqrt(own.size)) if own.name == "PSD" else Free(own.size) for own in domains)
+    return mirror_of((Free(0), *blocks))
 
 
 def _definitions(
@@ -117,7 +126,8 @@ def _blocks(free: int, linear: int, domains: Sequence[Domain]) -> tuple[Block, .
     quadratic = [SecondOrder(domain.size) for domain in domains if _KINDS[domain.name] == _QUADRATIC]
     exponential = sum(_KINDS[domain.name] == _EXPONENTIAL for domain in domains)
     alphas = [domain.alpha for domain in domains if _KINDS[domain.name] == _POWER]
-    blocks = (Free(free), NonNegative(linear), *quadratic, Exponential(exponential), Power(alphas))
+    matrices = [PSD(math.isqrt(domain.size)) for domain in domains if domain.name == "PSD"]
+    blocks = (Free(free), NonNegative(linear), *quadratic, Exponential(exponential), Power(alphas), *matrices)
     return tuple(block for block in blocks if block.size)
 
 

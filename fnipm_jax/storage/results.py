@@ -70,8 +70,8 @@ def _columns_and_rows(problem: GeneralLP | QP | ConicModel, solution: Solution) 
         entries = zip(names, *map(_numbers, fields.values()), strict=True)
         return [dict(zip(["name", *fields], entry, strict=True)) for entry in entries]
 
-    if isinstance(problem, ConicModel):  # CBF numbers its rows and variables
-        rows, columns = (tuple(map(str, range(count))) for count in problem.terms.row_values.matrix.shape)
+    if isinstance(problem, ConicModel):
+        rows, columns = problem.names()
         row_values = problem.terms.row_values(solution.x)
     else:
         rows, columns = problem.row_names, problem.column_names

@@ -73,7 +73,6 @@ def test_the_report_and_the_files_of_a_qp(fnipm):
 
 
 def test_an_lp_file_with_a_quadratic_objective(fnipm):
-    pytest.importorskip("highspy")
     objective = "Maximize\n gain: - x + [ - 2 x^2 - 2 y^2 ] / 2\n"
     Path("model.lp").write_text(f"{objective}Subject To\n r: x + y >= 3\nEnd\n")
     assert fnipm("solve", "model.lp", "--json").report["objective"] == pytest.approx(-5.875)
@@ -421,6 +420,5 @@ def test_other_methods(fnipm, method):
 
 @pytest.mark.slow
 def test_cplex_lp(fnipm):
-    pytest.importorskip("highspy")
     Path("model.lp").write_text("Maximize\n gain: x + 2 y\nSubject To\n cap: x + y <= 4\nEnd\n")
     assert fnipm("solve", "model.lp", "--json").report["objective"] == pytest.approx(8)

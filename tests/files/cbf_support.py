@@ -60,11 +60,18 @@ def solve_with_clarabel(problem):
     clarabel = pytest.importorskip("clarabel")
     A = problem.A.to_scipy()
     m, n = A.shape
-    cones, free = [clarabel.ZeroConeT(m)], 0
+    cones, parts = [clarabel.ZeroConeT(m)], []
     for block in problem.cones:
+        parts.append(sp.eye_array(block.entries, format="csr"))
         match block:
             case fn.Free():
-                free = block.size
+                parts[-1] = parts[-1][:0]
+            case fn.PSD():
+                i, j = np.tril_indices(block.size)
+                below, above = parts[-1][i * block.size + j], parts[-1][j * block.size + i]
+                weights = sp.diags_array(np.where(i == j, 1, np.sqrt(2)))
+                parts[-1] = sp.vstack([(below - above)[i != j], weights @ below])
+                cones += [clarabel.ZeroConeT(int(sum(i != j))), clarabel.PSDTriangleConeT(block.size)]
             case fn.NonNegative():
                 cones.append(clarabel.NonnegativeConeT(block.size))
             case fn.SecondOrder():
@@ -76,8 +83,8 @@ def solve_with_clarabel(problem):
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.max_step_fraction = 0.9  # with longer steps Clarabel stalls on HMCR's power cones
-    rows = sp.vstack([A, -sp.eye_array(n, format="csr")[free:]], format="csc")
-    sides = np.concatenate([problem.b, np.zeros(n - free)])
+    rows = sp.vstack([A, -sp.block_diag(parts)], format="csc")
+    sides = np.concatenate([problem.b, np.zeros(rows.shape[0] - m)])
     result = clarabel.DefaultSolver(sp.csc_array((n, n)), problem.c, rows, sides, cones, settings).solve()
     assert str(result.status) in ("Solved", "AlmostSolved")
     value, x, y = result.obj_val, np.array(result.x), -np.array(result.z[:m])

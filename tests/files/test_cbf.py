@@ -93,8 +93,6 @@ def test_integer_variables_are_relaxed(save):
         ("VER\n3", "", "POWCONES", "expected VER"),
         ("VER\n3", "VER\n77", "77", "version 77 is not supported"),
         ("MAX", "MOST", "MOST", "must be MIN or MAX"),
-        ("\nCON\n", "\nPSDCON\n1\n2\nCON\n", "PSDCON", "PSDCON section (semidefinite constraints) is not"),
-        ("\nVAR\n", "\nPSDVAR\n1\n2\nVAR\n", "PSDVAR", "PSDVAR section (semidefinite variables) is not"),
         ("5 -2.0\n", "5 -2.0\nCHANGE\n", "CHANGE", "CHANGE section"),
         ("OBJBCOORD", "OFFSET", "OFFSET", "expected a section keyword"),
         ("10.0", "10.0\nobjbcoord\n1", "objbcoord", "OBJBCOORD section repeats the one on line"),

@@ -211,6 +211,20 @@ def test_a_sense_given_only_in_a_comment_is_pointed_out(save):
         assert not read(save("*SENSE:Maximize\n" + model())).maximize
 
 
+@pytest.mark.parametrize(
+    ("head", "tail"),
+    [("", "SOS\n"), ("", "SOS\n* none\nBOUNDS\n"), ("REFROW\n r\n", ""), ("OBJSEN\n MIN\n", "")],
+)
+def test_sections_that_change_nothing(save, head, tail):
+    assert contents(read(save(model(head=head, tail=tail)))) == contents(read(save(model(), "plain.mps")))
+
+
+def test_a_column_may_first_appear_in_bounds(save):
+    with pytest.warns(UserWarning, match=":8: column 'y' has no entry in COLUMNS"):
+        found = contents(read(save(model(tail="BOUNDS\n UP b y 4\n"))))
+    assert [found[key] for key in ("column_names", "A", "upper")] == [("x", "y"), [[2, 0]], [inf, 4]]
+
+
 @pytest.mark.parametrize("section", ["QSECTION r", "QCMATRIX r", "CSECTION k 0 QUAD", "sos", "INDICATORS"])
 @pytest.mark.parametrize("before", ["", "ENDATA\nNAME again\n"])
 def test_unsupported_sections_are_refused_by_name(save, section, before):
@@ -239,7 +253,7 @@ def test_unsupported_sections_are_refused_by_name(save, section, before):
         (model("E", "RHS\n s r 1e30\n"), 8, "infinite right-hand side"),
         (model(tail="BOUNDS\n SC b x 4\n"), 8, "SC bound (a semi-continuous"),
         (model(tail="BOUNDS\n XX b x 4\n"), 8, "unknown bound type 'XX'"),
-        (model(tail="BOUNDS\n UP b y 4\n"), 8, "unknown column 'y'"),
+        (model(tail="BOUNDS\n FR b 4\n"), 8, "unknown column '4'"),
         (model(tail="BOUNDS\n UP b x\n"), 8, "and a value"),
         (model(tail="BOUNDS\n LO b x inf\n"), 8, "infinite LO bound"),
         (model("X"), 4, "unknown row type 'X'"),

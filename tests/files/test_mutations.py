@@ -48,8 +48,6 @@ def mutated(text, rng):
 @pytest.mark.parametrize("count", [600, pytest.param(4000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", SAMPLES)
 def test_mutated_files(save, name, count):
-    if name.endswith(".lp"):
-        pytest.importorskip("highspy")
     rng = random.Random(name)
     models = 0
     for _ in range(count):

@@ -90,16 +90,11 @@ def test_without_a_quadratic_term_it_is_an_lp(save, section):
 @pytest.mark.parametrize(
     ("section", "place", "cause"),
     [
-        ("QUADOBJ\n x w 1\n", " x w", "unknown column 'w'"),
-        ("QUADOBJ\n w x 1\n", " w x", "unknown column 'w'"),
         ("QUADOBJ\n x y\n", " x y", "expected a column and one or two pairs of column and value"),
         ("QUADOBJ\n x y nan\n", " x y", "not a number"),
         ("QUADOBJ\n x y -inf\n", " x y", "must be finite"),
         ("QMATRIX\n x x 1e20\n", " x x", "must be finite"),
-        ("QUADOBJ\n x y 1\n y y 1\n x y 1.0\n", " x y 1.0", "('x', 'y') repeats that on line 13"),
-        ("QMATRIX\n x x 1\n x x 2\n", " x x 2", "('x', 'x') contradicts that on line 13"),
         ("QUADOBJ\n x y 1\n y x 1\n", " y x", "name the section QMATRIX"),
-        ("QSECTION obj\n x y 1\n y x 2\n", " y x", "contradicts that on line 13: QSECTION lists one triangle"),
         ("QMATRIX\n x x 1\n y x 1\n", " y x", "no mirror image; for one triangle, name the section QUADOBJ"),
         ("QMATRIX\n x y 1\n y x 2\n", " x y", "is 1.0, but its mirror image on line 14 is 2.0"),
         ("QUADOBJ\n x x 1\nQMATRIX\n y y 1\n", "QMATRIX", "already has a QUADOBJ section, on line 12"),
@@ -112,21 +107,36 @@ def test_errors(save, section, place, cause):
     assert error.line == line_of(model(section), place) and cause in error.cause
 
 
+@pytest.mark.parametrize(
+    "section",
+    [
+        "QUADOBJ\n x x 1.5\n x y 1\n y y 4\n y z -3\n x x 0.5\n",
+        "QUADOBJ\n x x 2\n x y 3\n y y 4\n y z -3\n y x -2\n",
+        "QMATRIX\n x x 2\n x y 0.5\n y y 4\n y z -3\n x y 0.5\n y x 1\n z y -3\n",
+    ],
+)
+def test_repeated_entries_are_summed(save, section):
+    with pytest.warns(UserWarning, match=":17: entries that repeat a pair of columns are summed"):
+        assert contents(read(save(model(section))))["P"] == P
+
+
+def test_a_column_may_have_only_quadratic_terms(save):
+    with pytest.warns(UserWarning, match=":13: column 'w' has no entry in COLUMNS"):
+        assert contents(read(save(model("QUADOBJ\n w w 2\n"))))["P"][3] == [0, 0, 0, 2]
+
+
 def test_a_cut_in_an_appended_section_is_noticed(save):
     assert "truncated" in refusal(save(model("") + "NAME again\nQUADOBJ\n x x 2\n")).cause
 
 
 @pytest.mark.parametrize(("text", "name"), [(BAKERY_QPS, "a.qps"), (BAKERY_QUADRATIC_LP, "a.lp")])
 def test_quadratic_entries_count_towards_the_limit(save, text, name):
-    if name.endswith(".lp"):
-        pytest.importorskip("highspy")
     count = 12 if name.endswith(".lp") else 15  # only MPS counts the costs
     assert isinstance(read(save(text, name), limits=Limits(nonzeros=count)), fn.QP)
     assert "Limits.nonzeros" in refusal(save(text, name), limits=Limits(nonzeros=count - 1)).cause
 
 
 def test_an_lp_file_agrees_with_the_qps_file(save):
-    pytest.importorskip("highspy")
     expected = contents(read(save(BAKERY_QPS))) | {"row_lower": [-inf] * 3}
     assert contents(read(save(BAKERY_QUADRATIC_LP, "model.lp"))) == expected
 
@@ -144,6 +154,5 @@ def test_an_lp_file_agrees_with_the_qps_file(save):
     ],
 )
 def test_quadratic_terms_in_an_lp_file(save, terms, expected):
-    pytest.importorskip("highspy")
     found = contents(read(save(f"Minimize\n x + 0 y {terms}\nSubject To\n x + y + z >= 1\nEnd\n", "model.lp")))
     assert (found.get("P"), found["c"]) == (expected, [1, 0, 0])

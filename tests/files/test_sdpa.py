@@ -59,6 +59,7 @@ def test_an_extension_gives_the_relaxation(save, section, cause):
         ("1\n1\n2 2\n", 3, "expected 1 block sizes"),
         ("1\n2\n2\n", 3, "after 1 of 2 block sizes"),
         ("2\n1\n2\n1\n1 1 1 1 1\n", 5, "expected 2 objective coefficients"),
+        ("1\n1\n2\n1,5\n", 4, "write '1,5' with a decimal point"),
         ("1\n1\n2\ninf\n", 4, "must be finite"),
         (HEADER + "0 1 1 1 1\n", 5, "truncated"),
         (HEADER + "1 1 1", 5, "expected matrix, block, row, column and value"),
