@@ -13,7 +13,7 @@ from fnipm_jax.kkt.plan import LINEAR_SOLVERS, LinearSolver
 from fnipm_jax.methods.adaptive import Adaptive
 from fnipm_jax.methods.base import Method, require
 from fnipm_jax.modes import default_modes
-from fnipm_jax.precision import cast, default_tol, is_traced, with_precision
+from fnipm_jax.precision import cast, default_tol, is_traced, refuse_masked, with_precision
 from fnipm_jax.problems.base import Problem
 from fnipm_jax.solution import Solution
 
@@ -199,6 +199,7 @@ def _start_arrays(start: Any) -> tuple[Any, Any, Any]:
         start = (start.x, start.y, start.s)
     if not isinstance(start, tuple | list) or len(start) != 3:
         raise TypeError(f"start must be a Solution or its (x, y, s), not {type(start).__name__}")
+    refuse_masked("start", start)
     x, y, s = (part if isinstance(part, jax.Array) else np.asarray(part) for part in start)
     return x, y, s
 

@@ -53,6 +53,15 @@ def native(leaf: Any) -> Any:
     return leaf.astype(np.float64 if wide else leaf.dtype.newbyteorder("="), copy=False)
 
 
+def refuse_masked(name: str, data: Any) -> None:
+    """Raise if a NumPy array masks an entry, since a conversion would bring back the number under the mask."""
+    if isinstance(data, list | tuple):
+        for part in data if set(map(type, data)) - {float, int} else ():
+            refuse_masked(name, part)
+    elif isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
+        raise ValueError(f"{name} has masked entries: say what they stand for, with its method filled(value)")
+
+
 def with_precision(
     data: Tree, compute: Callable[[np.dtype], T], was_float64: bool = False, traced: bool = False
 ) -> T:

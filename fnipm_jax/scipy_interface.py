@@ -17,7 +17,7 @@ from fnipm_jax.kkt.plan import LinearSolver
 from fnipm_jax.methods.adaptive import Adaptive
 from fnipm_jax.methods.base import Method
 from fnipm_jax.modes import default_modes
-from fnipm_jax.precision import is_traced, namespace
+from fnipm_jax.precision import default_tol, is_traced, namespace, refuse_masked, with_precision
 from fnipm_jax.problems.base import as_operator, problem
 from fnipm_jax.problems.bounded import with_infinities
 from fnipm_jax.problems.stacked import Stacked, rows_of, vector_of
@@ -158,27 +158,30 @@ def linprog(
             no bound. So does NaN in a list or NumPy array, as in SciPy; in a JAX array it is INVALID_INPUT.
         method: as for `solve`. Each of SciPy's names, such as "highs", stands for the default.
         callback: must be None.
-        options: SciPy's `maxiter`, `time_limit`, `disp` and tolerances, of which the least is `tol`. Any other
-            is ignored with an `OptimizeWarning`.
+        options: SciPy's `maxiter`, `time_limit`, `disp`, `presolve` and tolerances. The least of its three
+            tolerances is `tol`, and one that is left out counts with our default. Any other option is ignored
+            with an `OptimizeWarning`.
         x0: ignored with that warning, as by SciPy's default method; see `start`.
         integrality: must be None or zero.
         tol, max_iter, smoothing, linear_solver, compilation, time_limit: as for `solve`.
         start: an earlier result for a problem of the same shape, to start near.
     """
     scipy_options.check_extras(callback, x0, integrality)
-    limits = scipy_options.with_options(options, tol=tol, max_iter=max_iter, time_limit=time_limit)
     c = vector_of("c", c)
     if c.shape[0] == 0:
         raise ValueError("c must have at least one entry")
     rows = (*rows_of(("A_ub", "b_ub"), A_ub, b_ub, len(c)), *rows_of(("A_eq", "b_eq"), A_eq, b_eq, len(c)))
     lower, upper = _bounds(bounds, len(c)).T
+    form = _SciPyForm(c, *rows, lower, upper)
+    default = functools.partial(with_precision, form.precision_data(), default_tol)
+    limits = scipy_options.with_options(options, default, tol=tol, max_iter=max_iter, time_limit=time_limit)
     guess = None
     if start is not None:
         join = jnp.concatenate if isinstance(start.x, jax.Array) else np.concatenate
         y = join([start.ineqlin.marginals, start.eqlin.marginals])
         guess = (start.x, y, start.lower.marginals + start.upper.marginals)
     result: Any = solve(
-        _SciPyForm(c, *rows, lower, upper),
+        form,
         scipy_options.method_of(method),
         smoothing=smoothing,
         start=guess,
@@ -198,6 +201,7 @@ def _display(status: Any, objective: Any, iterations: Any) -> None:
 
 def _bounds(bounds: Any, n: int) -> Any:
     """The bounds as an array (n, 2)."""
+    refuse_masked("bounds", bounds)
     wrong = f"bounds must be one (lower, upper) pair or {n} of them"
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), -1)

@@ -1,7 +1,7 @@
 """The arguments with which SciPy's `linprog` steers its solvers, in the terms of `solve`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -36,13 +36,15 @@ def check_extras(callback: Any, x0: Any, integrality: Any) -> None:
         _warn("x0 is ignored; to begin near an earlier result, pass that result as start")
 
 
-def with_options(options: Mapping[str, Any] | None, **keywords: Any) -> dict[str, Any]:
+def with_options(
+    options: Mapping[str, Any] | None, default_tol: Callable[[], Any], **keywords: Any
+) -> dict[str, Any]:
     """The keywords `tol`, `max_iter` and `time_limit`, with what SciPy's options say of them."""
     if options is None:
         return keywords
     if not isinstance(options, Mapping):
         raise TypeError(f"options must be a dictionary, not {type(options).__name__}")
-    if unknown := [str(name) for name in options if name not in _KEYWORDS and name != "disp"]:
+    if unknown := [str(name) for name in options if name not in (*_KEYWORDS, "disp", "presolve")]:
         _warn(f"Unknown solver options: {', '.join(unknown)}")
     given = {name: options[name] for name in _KEYWORDS if options.get(name) is not None}
     for name, value in given.items():
@@ -50,8 +52,10 @@ def with_options(options: Mapping[str, Any] | None, **keywords: Any) -> dict[str
             raise ValueError(f"give {_KEYWORDS[name]} or options[{name!r}], not both")
         if name in _TOLERANCES:
             require(f"options[{name!r}]", value, lambda tol: (tol > 0) & (tol < np.inf), "positive and finite")
+    complete = "tol" in given or given.keys() >= set(_TOLERANCES[1:])
     if tolerances := [given.pop(name) for name in _TOLERANCES if name in given]:
-        # One tolerance bounds both residuals and the gap.
+        # One tolerance bounds both residuals and the gap, so one that is not given must keep its default.
+        tolerances += [] if complete else [default_tol()]
         in_jax = any(isinstance(tol, Array) for tol in tolerances)
         given["tol"] = jnp.min(jnp.array(tolerances)) if in_jax else min(tolerances)
     # Infinity is SciPy's way to set no limit.

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.usefixtures("unoptimized")
 
 A, B, C = np.array([[1.0, 1.0]]), np.array([1.0]), np.array([1.0, 1 + 1e-9 + 1])
 LP = fn.LP(A, B, C)
+MASKED = np.ma.masked_equal([1.0, -999.0], -999)
 SKEW = np.array([[1.0, 2.0], [0.0, 1.0]])
 
 
@@ -28,6 +29,13 @@ SKEW = np.array([[1.0, 2.0], [0.0, 1.0]])
         (lambda: fn.LP(C, B, C), "A must have shape"),
         (lambda: fn.LP([[1, 2], [3]], B, C), "A must be a rectangular array"),
         (lambda: fn.LP(A, B, C * 1j), "c must be real"),
+        (lambda: fn.LP(A, B, MASKED), "c has masked"),
+        (lambda: fn.LP([MASKED], B, C), "A has masked"),
+        (lambda: fn.linprog([1, np.ma.masked]), "c has masked"),
+        (lambda: fn.linprog(C, bounds=MASKED), "bounds has masked"),
+        (lambda: fn.solve_qp(np.eye(2), C, lb=MASKED), "lb has masked"),
+        (lambda: fn.solve(LP, start=(MASKED, B, C)), "start has masked"),
+        (lambda: fn.solve_batch(fn.LP(A, B, np.ones((2, 2))), tol=MASKED), "tol has masked"),
         (lambda: fn.solve(fn.LP(A, None, C)), "b must have shape"),
         (lambda: fn.solve((A, B, C)), "problem must be"),
         (lambda: fn.solve(LP, method="simplex"), "method must be"),
@@ -70,6 +78,10 @@ SKEW = np.array([[1.0, 2.0], [0.0, 1.0]])
 def test_a_wrong_argument_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_an_array_with_an_empty_mask_is_solved():
+    assert fn.solve(fn.LP(A, B, np.ma.masked_invalid(C))).objective == pytest.approx(1)
 
 
 def test_importing_changes_no_setting():

@@ -79,7 +79,9 @@ def test_scipy_options_steer_the_solve(capsys):
 
     assert outcome(options={"maxiter": 1}) == outcome(max_iter=1) != outcome()
     loose = {"ipm_optimality_tolerance": 0.1, "dual_feasibility_tolerance": 0.5, "maxiter": None}
-    assert outcome(options=loose) == outcome(tol=0.1) != outcome()
+    assert outcome(options=loose | {"presolve": False}) == outcome()
+    assert outcome(options=loose | {"primal_feasibility_tolerance": 0.2}) == outcome(tol=0.1) != outcome()
+    assert outcome(options={"tol": 0.1}) == outcome(tol=0.1)
     assert not capsys.readouterr().out
     _, iterations, objective = outcome(options={"disp": True})
     assert f"Objective {objective:.9g} after {iterations} iterations" in capsys.readouterr().out
@@ -105,7 +107,7 @@ def test_scipy_options_under_jit(monkeypatch, capsys):
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [({"options": {"presolve": False, "fast": 1}}, "options: presolve, fast"), ({"x0": [1, 0, 0]}, "x0 is")],
+    [({"options": {"exact": False, "fast": 1}}, "options: exact, fast"), ({"x0": [1, 0, 0]}, "x0 is")],
 )
 def test_what_is_ignored_warns(arguments, message):
     with pytest.warns(scipy.optimize.OptimizeWarning, match=message) as caught:

@@ -14,7 +14,7 @@ PINNED = Path(__file__).with_name("public_interface.txt")
 MODULES = ["", ".classical", ".kernels", ".kappa", ".files", ".storage", ".cvxpy"]
 PLOTS = ["benchmark", "convergence", "kappa", "kernels", "methods", "paths"]
 LAYERS = [
-    {"status", "thresholds", "modes", "caller"},
+    {"status", "thresholds", "modes", "caller", "interrupts"},
     {"xla"},
     {"lanes"},
     {"precision"},

@@ -11,7 +11,8 @@ import jax
 from fnipm_jax.api import solve_batch
 from fnipm_jax.cli.batch_sources import Source
 from fnipm_jax.cli.batch_tally import Marks
-from fnipm_jax.cli.runtime import Runtime, interruptible
+from fnipm_jax.cli.runtime import Runtime
+from fnipm_jax.interrupts import interruptible
 from fnipm_jax.solution import Solution
 
 CPU_CHUNK_BYTES = 32 << 20

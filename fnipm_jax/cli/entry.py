@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from fnipm_jax import __version__
+from fnipm_jax import __version__, interrupts
 from fnipm_jax.cli.failures import BAD_INPUT, INTERRUPTED, UsageError, cause_of, say
 from fnipm_jax.cli.runtime import configured
 
@@ -36,6 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
         return code
     except KeyboardInterrupt:
+        print(interrupts.MESSAGE, file=sys.stderr)
         return INTERRUPTED
     except BrokenPipeError:
         _discard_output()
@@ -66,6 +67,7 @@ def _run(argv: list[str]) -> int:
         args = parser.parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
+    interrupts.started()
     return module.run(args)
 
 

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 import jax
 from tqdm import tqdm
 
+from fnipm_jax import interrupts
 from fnipm_jax.files.errors import FileFormatError
 
-BAD_INPUT, INTERRUPTED = 2, 130
+BAD_INPUT, INTERRUPTED = 2, interrupts.EXIT_CODE
 """The exit code after an error."""
 
 

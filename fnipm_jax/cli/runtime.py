@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from fnipm_jax.cli.failures import UsageError
+from fnipm_jax.interrupts import interruptible
 
 _GPU_MASKS = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
 
@@ -102,16 +103,6 @@ def configured(**settings: Any) -> Iterator[None]:
     finally:
         for name, value in before.items():
             jax.config.update(name, value)
-
-
-def interruptible() -> contextlib.AbstractContextManager[None]:
-    """Let Ctrl-C end the process at once, for a block that leaves nothing to clean up.
-
-    Python would otherwise not see the signal until XLA has finished compiling or running.
-    """
-    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        return contextlib.nullcontext()
-    return _handling(signal.SIGINT, signal.SIG_DFL)
 
 
 @contextlib.contextmanager

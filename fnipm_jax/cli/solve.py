@@ -20,6 +20,7 @@ from fnipm_jax.driver import memory
 from fnipm_jax.driver.watched import Interrupted
 from fnipm_jax.files import FileFormatError
 from fnipm_jax.files.conic_model import ConicModel
+from fnipm_jax.interrupts import interruptible
 from fnipm_jax.kkt.plan import LinearSolver
 from fnipm_jax.plots._figure import save_panels
 from fnipm_jax.plots.convergence import plot_convergence
@@ -105,12 +106,12 @@ def _solve_file(path: str, args: argparse.Namespace, place: runtime.Runtime) -> 
     options = solver_options.chosen(args, problem, np.float64, path)
     _check_memory(problem, args.linear_solver, args.max_iter if trace else None, place.device)
     try:
-        with runtime.interruptible():
+        with interruptible():
             _check(problem, options["method"], options["tol"], args.max_iter, 0.0, trace)
     except ValueError as error:
         raise FileFormatError(path, None, str(error)) from None
     began = time.perf_counter()
-    with runtime.interruptible(), warnings.catch_warnings(record=True) as notes:
+    with interruptible(), warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always", Interrupted)
         solution = jax.device_get(solve(problem, trace=trace, time_limit=args.time_limit, **options))
     seconds = time.perf_counter() - began

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from fnipm_jax.precision import namespace
+from fnipm_jax.precision import namespace, refuse_masked
 from fnipm_jax.problems.base import as_array
 from fnipm_jax.problems.structure import INFINITY
 from fnipm_jax.sparse import is_sparse
@@ -37,6 +37,7 @@ def read(parameters: Sequence[cp.Parameter], given: Sequence[Any]) -> tuple[list
         name, shape = f"parameter {parameter.name()}", parameter.shape
         if value is None:
             raise TypeError(f"{name} needs a value, but was given None")
+        refuse_masked(name, value)
         parts = (value,)
         if parameter.is_complex():
             value = value.todense() if is_sparse(value) else value

@@ -3,14 +3,10 @@
 Each slice is the compiled loop. It scales the data again, and its iterates are those of an unbroken solve.
 """
 
-import contextlib
 import functools
-import signal
 import sys
-import threading
 import time
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -19,7 +15,7 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
-from fnipm_jax import lanes, xla
+from fnipm_jax import interrupts, lanes, xla
 from fnipm_jax.driver.outline import Arguments, Outline
 from fnipm_jax.ipm.loop import Carry
 from fnipm_jax.runtime import programs
@@ -59,7 +55,7 @@ def solve_watched(outline: Outline, arguments: Arguments, time_limit: float | No
     deadline, length = time.perf_counter() + (np.inf if time_limit is None else time_limit), 2
     shown = sys.stderr is not None and sys.stderr.isatty()
     line = tqdm(bar_format="solving: {elapsed}{postfix}", disable=not shown, leave=False, delay=SLICE_SECONDS)
-    with _noting_ctrl_c() as interrupted, line:
+    with interrupts.noted() as interrupted, line:
         while True:
             began = time.perf_counter()
             result, saved, unfinished = advance((problem, settings, start), saved, np.int32(length))
@@ -77,23 +73,3 @@ def solve_watched(outline: Outline, arguments: Arguments, time_limit: float | No
     if interrupted.is_set():
         warnings.warn("Ctrl-C stopped the solve at its best iterate", Interrupted, stacklevel=2)
     return result
-
-
-@contextlib.contextmanager
-def _noting_ctrl_c() -> Iterator[threading.Event]:
-    """An event that the first Ctrl-C sets. A program's own handler is left in place."""
-    event, before = threading.Event(), signal.getsignal(signal.SIGINT)
-    ours = threading.current_thread() is threading.main_thread()
-    if not ours or before not in (signal.default_int_handler, signal.SIG_DFL):
-        yield event
-        return
-
-    def note(*_: Any) -> None:
-        event.set()
-        signal.signal(signal.SIGINT, before)
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield event
-    finally:
-        signal.signal(signal.SIGINT, before)

@@ -14,6 +14,7 @@ from jax import Array
 
 from fnipm_jax.lanes import Tree
 from fnipm_jax.newton.model import Guess, Model, Point, Residuals
+from fnipm_jax.precision import refuse_masked
 from fnipm_jax.status import RUNNING
 
 Notes = dict[str, Array]
@@ -164,6 +165,7 @@ def value(*traced: str) -> Callable[[type[M]], type[M]]:
 
 def require(name: str, given: Any, holds: Callable[[Any], Any], wanted: str) -> None:
     """Raise unless an option is as wanted. Values that are not yet known pass."""
+    refuse_masked(name, given)
     if isinstance(given, str | bool) or (
         isinstance(given, numbers.Real | np.ndarray) and not np.all(holds(np.asarray(given)))
     ):

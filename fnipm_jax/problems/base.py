@@ -18,7 +18,7 @@ from fnipm_jax.newton.model import Guess, Model
 from fnipm_jax.operators.base import Operator
 from fnipm_jax.operators.dense import Dense
 from fnipm_jax.operators.sparse import Sparse
-from fnipm_jax.precision import native
+from fnipm_jax.precision import native, refuse_masked
 from fnipm_jax.problems import hessian
 from fnipm_jax.problems.structure import INFINITY, dense_if_mostly_filled, sparse_if_mostly_zeros
 from fnipm_jax.solution import Certificate, Record, Residuals, Solution
@@ -211,6 +211,7 @@ def as_array(name: str, data: Any, sparse: bool = False) -> Any:
     """Lists become arrays and sparse matrices a `SparseMatrix`; arrays and placeholders stay as they are."""
     if type(data) is np.ndarray and data.dtype in _USUAL_TYPES:
         return data
+    refuse_masked(name, data)
     if is_sparse(data):
         data = as_sparse(name, data) if sparse else data.todense()
     elif isinstance(data, list | tuple | range | str) and any(

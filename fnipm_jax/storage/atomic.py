@@ -18,26 +18,36 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     is followed, and an existing file keeps its permissions. A pipe or a device is written directly.
     """
     if _is_stream(path):
-        with open(path, "wb") as stream:
+        with naming(path), open(path, "wb") as stream:
             yield stream
         return
     target = Path(os.path.realpath(path))
     draft = _draft_beside(target)
     try:
-        with open(draft, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        with contextlib.suppress(OSError):
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
-    except BaseException as error:
+        with naming(path, draft):
+            with open(draft, "xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            with contextlib.suppress(OSError):
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
+    except BaseException:
         with contextlib.suppress(OSError):
             draft.unlink()
-        if isinstance(error, OSError) and error.errno and error.filename in (None, str(draft), draft):
-            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
         raise
     _sync_directory(target.parent)
+
+
+@contextlib.contextmanager
+def naming(path: str | os.PathLike[str], draft: Path | None = None) -> Iterator[None]:
+    """Give `path` to an OSError of the block that names no file, or only its `draft`."""
+    try:
+        yield
+    except OSError as error:
+        if not error.errno or error.filename not in (None, str(draft), draft):
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from fnipm_jax.files.errors import FileFormatError
-from fnipm_jax.storage.atomic import atomic_write
+from fnipm_jax.storage.atomic import atomic_write, naming
 
 _BLOCK = 1 << 22
 _HEADERS = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
@@ -141,6 +141,7 @@ def write_npz(
     spools: dict[str, IO[bytes]] = {}
     headers: dict[str, dict[str, Any]] = {}
 
+    @naming(path)
     def append(arrays: Mapping[str, np.ndarray]) -> None:
         for name, rows in arrays.items():
             if name not in spools:

@@ -53,9 +53,9 @@ def test_errors_are_one_line(fnipm, monkeypatch, error, message):
     assert fnipm("solve", "a.mps").refusal == f"fnipm: error: {message}"
 
 
-def test_an_interrupt_is_quiet(fnipm, monkeypatch):
+def test_an_interrupt_is_one_line(fnipm, monkeypatch):
     monkeypatch.setattr(solve, "run", failing_with(KeyboardInterrupt()))
-    assert fnipm("solve", "a.mps") == (130, "", "")
+    assert fnipm("solve", "a.mps") == (130, "", "fnipm: interrupted\n")
 
 
 def test_a_warning_is_one_line(fnipm, monkeypatch):

@@ -78,16 +78,6 @@ def test_joining_leaves_sigterm_as_it_was(monkeypatch, joined):
         assert signal.getsignal(signal.SIGTERM) is before
 
 
-def test_ctrl_c_bypasses_python_only_inside_the_block():
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with runtime.interruptible():
-            assert signal.getsignal(signal.SIGINT) is signal.SIG_DFL
-        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    finally:
-        signal.signal(signal.SIGINT, before)
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -2,9 +2,11 @@ import errno
 import os
 import stat
 
+import numpy as np
 import pytest
 
 from fnipm_jax.storage.atomic import atomic_write, check_writable
+from fnipm_jax.storage.npz import write_npz
 
 
 @pytest.fixture
@@ -39,6 +41,18 @@ def test_a_full_disk_is_reported_with_the_users_path(path, monkeypatch):
         file.write(b"new")
     assert caught.value.filename == str(path)
     assert path.read_bytes() == b"old" and list(path.parent.iterdir()) == [path]
+
+
+def test_a_failure_while_rows_are_spooled_names_the_path(path):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.raises(OSError, match="too large") as caught, write_npz(path, {}) as append:
+        try:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 20, limits[1]))
+            append({"x": np.zeros(1 << 18)})
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert caught.value.filename == str(path) and path.read_bytes() == b"old"
 
 
 def test_a_link_is_followed(path):
