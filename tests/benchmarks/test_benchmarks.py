@@ -190,7 +190,7 @@ def run(folder, program, *arguments):
     command = [sys.executable, "-m", f"benchmarks.{program}", *arguments, "--json", folder / "figures.json"]
     done = subprocess.run(command, cwd=CHECKOUT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.startswith("|") and ("library threads at 1" in done.stdout or program == "first_answer")
+    assert done.stdout.startswith("|") and "library threads at 1" in done.stdout
     return json.loads((folder / "figures.json").read_text())
 
 
@@ -211,13 +211,6 @@ TINY = ("--sizes", "3x6", "--count", "8", "--rounds", "1", "--budget", "0.01")
 def test_a_race_runs(tmp_path, program, arguments, entries):
     timings = run(tmp_path, program, *TINY, *arguments)["timings"]
     assert [timing["correct"] for timing in timings] == [1] * entries
-
-
-@pytest.mark.slow
-def test_the_first_answer_is_timed(tmp_path):
-    arguments = ["--calls", "solve_batch", "--solvers", "piqp", "--rounds", "1", "--no-files"]
-    first = run(tmp_path, "first_answer", *arguments)["first_calls"]["solve_batch"]
-    assert first["correct"] == 1 and "other_size" in first
 
 
 @pytest.mark.slow
