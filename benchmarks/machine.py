@@ -84,11 +84,11 @@ def peak_bytes() -> int | None:
     return None if kibibytes is None else 1024 * int(kibibytes.split()[0])
 
 
-def describe(packages: Iterable[str] = (), pinned: bool = True) -> str:
+def describe(packages: Iterable[str] = ()) -> str:
     """One line on the hardware, the pinning and the versions in use."""
     processor = _proc_field("cpuinfo", "model name") or platform.processor() or platform.machine()
     pinning = "pinned to one core" if CAN_PIN else "NOT pinned, which this system does not support"
-    pinning = f"{pinning}; library threads at 1" if pinned else "all cores"
+    pinning += "; library threads at 1"
     versions = [f"Python {platform.python_version()}"]
     for package in dict.fromkeys(("fnipm", "jax", "numpy", *packages)):
         with contextlib.suppress(metadata.PackageNotFoundError):

@@ -49,6 +49,8 @@ CENTRE_DECREMENT = Threshold(0.25)
 
 RAY_NOISE = Threshold(0.7)
 """A smaller entry of a projected ray, beside a largest one of 1, is what rounding has left of a zero."""
+RAY_SUPPORT = Threshold(0.4)
+"""A smaller entry of -Aᵀy, on the same scale, is projected to zero."""
 RAY_ZERO = Threshold(2)
 """The slack that stands for such a zero. Its Hessian holds it in place, and is still finite in float32."""
 

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 import fnipm_jax as fn
-from benchmarks.dressings import conic, general
+from benchmarks.dressings import conic, general, quadratic, triples
 from benchmarks.dressings.case import Case, Rng
 from benchmarks.dressings.wardrobe import DRESSINGS, LARGEST_SHIFT, padded
 
+_LINEAR = fn.Free(1), fn.NonNegative(3)
 FAMILIES: dict[str, Callable[[Rng, str], Case]] = {
     "LP": functools.partial(conic.plant, m=4, cones=(fn.NonNegative(8),)),
     "GeneralLP": functools.partial(general.plant, m=5, n=6),
@@ -20,12 +21,16 @@ FAMILIES: dict[str, Callable[[Rng, str], Case]] = {
         conic.plant, m=5, cones=(fn.SecondOrder(4), fn.SecondOrder(3), fn.Free(1), fn.NonNegative(3))
     ),
     "SDP": functools.partial(conic.plant, m=5, cones=(fn.PSD(3), fn.PSD(2), fn.NonNegative(2))),
+    "QP": functools.partial(quadratic.plant, m=6, n=8),
+    "exponential": functools.partial(conic.plant, m=5, cones=(*[fn.Exponential(1)] * 2, *_LINEAR)),
+    "power": functools.partial(conic.plant, m=5, cones=(*[fn.Power(triples.ALPHA)] * 2, *_LINEAR)),
 }
 SIZES = (1e5, 1e15)
-_KINDS = ("optimal", "infeasible", "optimal", "unbounded")
+KINDS = ("optimal", "infeasible", "optimal", "unbounded")
 _STATUSES = {
     "optimal": fn.Status.OPTIMAL,
     "infeasible": fn.Status.PRIMAL_INFEASIBLE,
+    "barely infeasible": fn.Status.PRIMAL_INFEASIBLE,
     "unbounded": fn.Status.DUAL_INFEASIBLE,
 }
 
@@ -35,7 +40,7 @@ class Batch:
     """B dressed problems of one shape. Before dressing each had m rows and n variables, which come first.
 
     Attributes:
-        problem: an `LP`, `GeneralLP` or `ConeProgram` whose arrays all have the batch axis.
+        problem: an `LP`, `GeneralLP`, `QP` or `ConeProgram` whose arrays all have the batch axis.
         cases: each member's data with its planted point and rays.
         kind, dressing: (B,) strings.
         size: (B,), how large the dressing's numbers are.
@@ -83,13 +88,15 @@ def dressed(
     *,
     sizes: tuple[float, float] = SIZES,
     dressings: Sequence[str] | None = None,
+    kinds: Sequence[str] = KINDS,
 ) -> Batch:
-    """Problems of one of `FAMILIES`: half of them optimal, a quarter infeasible and a quarter unbounded.
+    """Problems of one of `FAMILIES`: by default half optimal, a quarter infeasible and a quarter unbounded.
 
     The dressings take turns, by default all that suit the family; ["none"] gives the bare problems. Sizes are
     log-uniform between `sizes`, which should start at 1e3 or more. A member does not depend on `count`.
     """
-    suitable = [name for name in DRESSINGS if name != "shift" or family == "GeneralLP"]
+    movable = family == "GeneralLP" and "barely infeasible" not in kinds  # or the shift would not be exact
+    suitable = [name for name in DRESSINGS if name != "shift" or movable]
     names = [name for name in suitable if name != "none"] if dressings is None else list(dressings)
     if family not in FAMILIES or not names or not set(names) <= set(suitable):
         raise ValueError(f"the families are {list(FAMILIES)}, and the dressings of this one {suitable}")
@@ -97,7 +104,7 @@ def dressed(
     for index in range(count):
         rng = np.random.default_rng([seed, list(FAMILIES).index(family), index])
         turn, place = divmod(index, len(names))
-        bare, name = FAMILIES[family](rng, _KINDS[turn % len(_KINDS)]), names[place]
+        bare, name = FAMILIES[family](rng, kinds[turn % len(kinds)]), names[place]
         size = _size(rng, np.minimum(sizes, LARGEST_SHIFT if name == "shift" else np.inf))
         case = padded(DRESSINGS[name](rng, bare, size), *bare.A.shape)
         members.append((case, _facts(bare, case) | {"dressing": name, "size": size}))
@@ -114,11 +121,11 @@ def _size(rng: Rng, limits: np.ndarray) -> float:
 
 def _facts(bare: Case, case: Case) -> dict[str, Any]:
     m, n = bare.A.shape
-    optimum = bare.c @ bare.x + case.c[n:] @ case.x[n:]
+    optimum = bare.objective(bare.x) + case.c[n:] @ case.x[n:]
     return {
         "kind": bare.kind,
         "status": _STATUSES[bare.kind],
-        "value": {"optimal": optimum, "infeasible": np.inf, "unbounded": -np.inf}[bare.kind],
+        "value": {"optimal": optimum, "unbounded": -np.inf}.get(bare.kind, np.inf),
         "x": bare.x,
         "jacobian": bare.jacobian,
         "row_units": np.broadcast_to(case.row_units, m),
@@ -131,5 +138,7 @@ def _problem(family: str, cases: Sequence[Case]) -> Any:
     data: Any = {name: np.array([getattr(case, name) for case in cases]) for name in fn.GeneralLP.axes}
     if family == "GeneralLP":
         return fn.GeneralLP(**data)
+    if family == "QP":
+        return fn.QP(np.array([case.P for case in cases]), **data)
     A, b, c = data["A"], data["row_lower"], data["c"]
     return fn.LP(A, b, c) if family == "LP" else fn.ConeProgram(A, b, c, cases[0].cones)

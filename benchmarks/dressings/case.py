@@ -12,14 +12,14 @@ Rng = np.random.Generator
 
 @dataclasses.dataclass(frozen=True)
 class Case:
-    """min c·x + offset subject to row_lower ≤ Ax ≤ row_upper, lower ≤ x ≤ upper, and x in the curved cones.
+    """min ½xᵀPx + c·x + offset with row_lower ≤ Ax ≤ row_upper, lower ≤ x ≤ upper, and x in the curved cones.
 
     The original rows and variables come first. All data are dyadic, so the planted relations hold exactly.
 
     Attributes:
         cones: the blocks of the original variables in standard form, where all rows are equalities and all
             added variables are non-negative. Empty for a general LP.
-        kind: "optimal", "infeasible" (and dual feasible) or "unbounded" (and feasible).
+        kind: "optimal", "infeasible" or "barely infeasible" (and dual feasible), or "unbounded" (and feasible).
         x: the optimum, or a feasible point if the problem is unbounded.
         farkas, ray: the planted proof of infeasibility (m,) and the improving direction (n,), or zero.
         jacobian: of the original x in the original right-hand sides, and on curved cones then in the costs.
@@ -39,6 +39,7 @@ class Case:
     farkas: np.ndarray
     ray: np.ndarray
     jacobian: np.ndarray
+    P: np.ndarray | None = None
     offset: float = 0.0
     row_units: Any = 1.0
     column_units: Any = 1.0
@@ -51,7 +52,12 @@ class Case:
     def with_column(self, column: np.ndarray, cost: float, value: float = 0.0, motion: float = 0.0) -> Self:
         """A copy with one more non-negative variable, which is `value` in x and `motion` in the ray."""
         ends = {"c": cost, "lower": 0.0, "upper": np.inf, "x": value, "ray": motion}
-        return self._extended(np.column_stack([self.A, _filled(column, len(self.A))]), ends)
+        case = self._extended(np.column_stack([self.A, _filled(column, len(self.A))]), ends)
+        return case if self.P is None else case.replace(P=np.pad(self.P, (0, 1)))
+
+    def objective(self, x: np.ndarray) -> float:
+        """½xᵀPx + c·x, without the offset."""
+        return self.c @ x + (0 if self.P is None else x @ self.P @ x / 2)
 
     def with_row(self, row: np.ndarray, lower: float, upper: float) -> Self:
         """A copy with one more row."""
@@ -80,6 +86,17 @@ def coefficients(rng: Rng, *shape: int) -> np.ndarray:
 def amounts(rng: Rng, *shape: int) -> np.ndarray:
     """Quarters from 1/2 to 2."""
     return rng.integers(2, 9, shape) / 4
+
+
+def slight(rng: Rng) -> float:
+    """A power of two from about 1e-5 to 1e-3."""
+    return 2.0 ** rng.integers(-16, -9)
+
+
+def three_rows(rng: Rng, m: int) -> np.ndarray:
+    """Multipliers (m,) on the first row, where it is ±1, and on two others."""
+    weights = amounts(rng, m - 1) * (rng.permutation(m - 1) < 2)
+    return signs(rng, m) * np.append(1, weights)
 
 
 def signs(rng: Rng, *shape: int) -> np.ndarray:

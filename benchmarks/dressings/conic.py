@@ -5,15 +5,16 @@ import functools
 import numpy as np
 import scipy.linalg
 
-from benchmarks.dressings.case import Case, Rng, amounts, coefficients, signs, symmetric
-from fnipm_jax.problems.blocks import PSD, Block, Free, NonNegative, SecondOrder, mirror_of
+from benchmarks.dressings import triples
+from benchmarks.dressings.case import Case, Rng, amounts, coefficients, signs, slight, symmetric, three_rows
+from fnipm_jax.problems.blocks import PSD, Block, Free, NonNegative, SecondOrder, Triples, mirror_of
 
 CONDITION = 300
 """The largest condition number of the linearised optimality conditions."""
 
 
 def atoms(cones: tuple[Block, ...]) -> list[Block]:
-    """The irreducible cones: each curved block, and each linear variable."""
+    """The irreducible cones: each curved block, which holds one cone, and each linear variable."""
     return [
         atom
         for block in cones
@@ -22,13 +23,14 @@ def atoms(cones: tuple[Block, ...]) -> list[Block]:
 
 
 def is_curved(cones: tuple[Block, ...]) -> bool:
-    """Whether any block is a second-order or semidefinite cone."""
-    return any(isinstance(block, SecondOrder | PSD) for block in cones)
+    """Whether any block is not linear."""
+    return any(isinstance(block, SecondOrder | PSD | Triples) for block in cones)
 
 
 def plant(rng: Rng, kind: str, m: int, cones: tuple[Block, ...]) -> Case:
     """A problem of this kind with m rows. The last block must be non-negative."""
-    return {"optimal": _optimal, "infeasible": _infeasible, "unbounded": _unbounded}[kind](rng, m, cones)
+    kinds = {"optimal": _optimal, "infeasible": _infeasible, "unbounded": _unbounded}
+    return (kinds | {"barely infeasible": _barely_infeasible})[kind](rng, m, cones)
 
 
 def _reflection(rng: Rng, order: int) -> tuple[np.ndarray, float]:
@@ -51,6 +53,9 @@ def _frame(rng: Rng, atom: Block) -> np.ndarray:
 def _interior(rng: Rng, cones: tuple[Block, ...], dual: bool = False) -> np.ndarray:
     parts = []
     for atom in atoms(cones):
+        if isinstance(atom, Triples):
+            parts.append(triples.interior(rng, atom, dual))
+            continue
         frame = _frame(rng, atom)
         parts.append(amounts(rng, len(frame)) @ frame * (not (dual and isinstance(atom, Free))))
     return np.concatenate(parts)
@@ -60,6 +65,9 @@ def _complementary(rng: Rng, cones: tuple[Block, ...]) -> tuple[np.ndarray, np.n
     """A strictly complementary (x, s). In a curved first block both are on the boundary."""
     pairs: list[np.ndarray] = []
     for atom in atoms(cones):
+        if isinstance(atom, Triples):
+            pairs.append(triples.complementary(rng, atom, on_boundary=not pairs))
+            continue
         frame = _frame(rng, atom)
         primal = (rng.random(len(frame)) < 0.5) | isinstance(atom, Free)
         if not pairs and len(frame) > 1:
@@ -69,21 +77,27 @@ def _complementary(rng: Rng, cones: tuple[Block, ...]) -> tuple[np.ndarray, np.n
     return x, s
 
 
-def _product(cones: tuple[Block, ...], vector: np.ndarray, free: float) -> np.ndarray:
-    """The matrix L of the Jordan product with a vector, with `free` on the diagonal for free variables."""
-    blocks, start = atoms(cones), 0
-    L = np.zeros((len(vector), len(vector)))
-    for atom in blocks:
+def _product(atom: Block, part: np.ndarray, free: float) -> np.ndarray:
+    """The matrix L of the Jordan product with a vector; `free` for a free variable."""
+    identity = np.eye(atom.size)
+    if isinstance(atom, PSD):
+        matrix = part.reshape(atom.shape)
+        return (np.kron(matrix, identity) + np.kron(identity, matrix)) / 2
+    arrow = part[0] * identity
+    arrow[0] = arrow[:, 0] = part
+    return free * identity if isinstance(atom, Free) else arrow
+
+
+def _linearised(cones: tuple[Block, ...], x: np.ndarray, s: np.ndarray) -> list[np.ndarray]:
+    """L(s) and L(x), or what stands for them on a nonsymmetric cone."""
+    blocks, start = [], 0
+    for atom in atoms(cones):
         own = slice(start, start := start + atom.entries)
-        part, identity = vector[own], np.eye(atom.size)
-        if isinstance(atom, PSD):
-            matrix = part.reshape(atom.shape)
-            L[own, own] = (np.kron(matrix, identity) + np.kron(identity, matrix)) / 2
+        if isinstance(atom, Triples):
+            blocks.append(triples.linearised(atom, x[own], s[own]))
         else:
-            arrow = part[0] * identity
-            arrow[0] = arrow[:, 0] = part
-            L[own, own] = free if isinstance(atom, Free) else arrow
-    return L
+            blocks.append((_product(atom, s[own], 0), _product(atom, x[own], 1)))
+    return [scipy.linalg.block_diag(*side) for side in zip(*blocks, strict=True)]
 
 
 @functools.cache
@@ -99,7 +113,7 @@ def _jacobian(A: np.ndarray, x: np.ndarray, s: np.ndarray, cones: tuple[Block, .
     With strict complementarity it is regular exactly when both solutions are non-degenerate, and so unique.
     """
     U, (m, n) = _symmetric_basis(cones), A.shape
-    Lx, Ls = U.T @ _product(cones, x, 1), U.T @ _product(cones, s, 0)
+    Ls, Lx = (U.T @ side for side in _linearised(cones, x, s))
     system = np.block([[A @ U, np.zeros((m, m))], [Ls @ U, -Lx @ A.T]])
     spectrum = np.linalg.svd(system, compute_uv=False)
     if spectrum[0] > CONDITION * spectrum[-1]:
@@ -137,6 +151,15 @@ def _infeasible(rng: Rng, m: int, cones: tuple[Block, ...]) -> Case:
     b[-1] -= y[-1] * (y @ b - amounts(rng))
     c = coefficients(rng, m) @ A + _interior(rng, cones, dual=True)
     return _case("infeasible", A, b, c, cones).replace(farkas=y)
+
+
+def _barely_infeasible(rng: Rng, m: int, cones: tuple[Block, ...]) -> Case:
+    """The first row is a combination of two others, with a slightly different side."""
+    A, y = _matrix(rng, m, cones), three_rows(rng, m)
+    A[0] -= y[0] * (y @ A)
+    b, c = A @ _interior(rng, cones), coefficients(rng, m) @ A + _interior(rng, cones, dual=True)
+    b[0] += y[0] * slight(rng)
+    return _case("barely infeasible", A, b, c, cones).replace(farkas=y)
 
 
 def _unbounded(rng: Rng, m: int, cones: tuple[Block, ...]) -> Case:

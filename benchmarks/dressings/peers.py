@@ -11,6 +11,7 @@ from benchmarks.dressings.batch import Batch
 from benchmarks.dressings.case import Case
 from benchmarks.dressings.verdicts import Answers
 from benchmarks.solvers import drivers
+from fnipm_jax.problems.blocks import Triples
 
 _STATUSES = {
     "kOptimal": fn.Status.OPTIMAL,
@@ -39,7 +40,7 @@ def _answers(batch: Batch, solve: Callable[[Case], tuple[str, Any]]) -> Answers:
         name, x = solve(case)
         status = _STATUSES.get(name, fn.Status.INACCURATE)
         x = np.asarray(x) if status == fn.Status.OPTIMAL else np.zeros_like(case.c)
-        rows.append((status, case.c @ x + case.offset, x))
+        rows.append((status, case.objective(x) + case.offset, x))
     return Answers(*map(np.array, zip(*rows, strict=True)))
 
 
@@ -66,11 +67,15 @@ def _clarabel(case: Case) -> tuple[str, Any]:
     h = np.concatenate([upper[equal], upper[below], -lower[above], *(np.zeros(len(r)) for _, r in curved)])
     cones = [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(int(below.sum() + above.sum()))]
     for block, _ in curved:
-        cone = clarabel.PSDTriangleConeT if isinstance(block, fn.PSD) else clarabel.SecondOrderConeT
-        cones.append(cone(block.size))
+        if isinstance(block, Triples):
+            power = isinstance(block, fn.Power)
+            cones.append(clarabel.PowerConeT(*block.alpha) if power else clarabel.ExponentialConeT())
+        else:
+            cone = clarabel.PSDTriangleConeT if isinstance(block, fn.PSD) else clarabel.SecondOrderConeT
+            cones.append(cone(block.size))
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    quadratic = scipy.sparse.csc_matrix((U.shape[1], U.shape[1]))
+    quadratic = scipy.sparse.csc_matrix((U.shape[1], U.shape[1]) if case.P is None else np.triu(case.P))
     try:
         found = clarabel.DefaultSolver(quadratic, case.c @ U, scipy.sparse.csc_matrix(G), h, cones, settings)
         solution = found.solve()
@@ -91,7 +96,7 @@ def _packing(case: Case) -> tuple[np.ndarray, list[tuple[Any, np.ndarray]]]:
         if isinstance(block, fn.PSD):
             i, j = np.tril_indices(block.size)
             own = np.maximum(own[i * block.size + j], own[j * block.size + i])
-        if isinstance(block, fn.PSD | fn.SecondOrder):
+        if isinstance(block, fn.PSD | fn.SecondOrder | Triples):
             spans.append((block, slice(len(columns), len(columns) + len(own))))
         columns.extend(own)
     U = np.array(columns).T

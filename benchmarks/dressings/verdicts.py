@@ -39,7 +39,7 @@ class Verdicts(NamedTuple):
     false_status: np.ndarray
     wrong_value: np.ndarray
     wrong_x: np.ndarray | None
-    """An LP is rightly OPTIMAL, but its original variables are off, which a large block hides in the value."""
+    """An LP or QP is rightly OPTIMAL, but its original variables are off, which a large block hides in the value."""
     wrong_jacobian: np.ndarray | None
     unverified: np.ndarray | None
     """The status is definite, but `fn.verify` fails it at the default tolerance."""
@@ -52,7 +52,7 @@ class Verdicts(NamedTuple):
 def jacobians(batch: Batch, **options: Any) -> Jacobians:
     """Our Jacobians, from one jitted `vmap(jacfwd)` of `fn.solve` with these options. Needs 64-bit mode."""
     m, (n, parameters) = batch.row_units.shape[1], batch.jacobian.shape[1:]
-    sides = ("row_lower", "row_upper") if batch.family == "GeneralLP" else ("b",)
+    sides = ("row_lower", "row_upper") if batch.family in ("GeneralLP", "QP") else ("b",)
 
     def original_x(change: Any, problem: Any, rows: Any, columns: Any) -> tuple[Any, Any]:
         moved = {side: getattr(problem, side).at[:m].add(rows * change[:m]) for side in sides}

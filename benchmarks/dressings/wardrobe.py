@@ -94,6 +94,7 @@ def _units(rng: Rng, case: Case, size: float) -> Case:
     return case.replace(
         A=rows[:, None] * case.A * columns,
         c=case.c * columns,
+        P=None if case.P is None else columns[:, None] * case.P * columns,
         row_lower=case.row_lower * rows,
         row_upper=case.row_upper * rows,
         **{name: getattr(case, name) / columns for name in ("lower", "upper", "x", "ray")},
@@ -129,7 +130,7 @@ DRESSINGS: dict[str, Callable[[Rng, Case, float], Case]] = {
     "units": _units,
     "shift": _shift,
 }
-"""By name. "none" is the control, and "shift" is for general LPs alone."""
+"""By name. "none" is the control, and "shift" is for general LPs with a wide margin alone."""
 
 
 def padded(case: Case, m: int, n: int) -> Case:

@@ -22,6 +22,8 @@ FAR = 1e4
 """A ray must rule out all points up to this multiple of the data, and of the equilibrated unit."""
 MARGIN = 100.0
 """The loop pursues a ray that is this much better than promised, with the error 1, until it stalls."""
+LIKELY = 1e8
+"""A candidate with a larger error misses some equation by a good part of its terms, and is no sign of a ray."""
 
 
 class Rays(NamedTuple):

@@ -10,7 +10,7 @@ from fnipm_jax.ipm import face
 from fnipm_jax.ipm.certificates import MARGIN, Rays, rays_of
 from fnipm_jax.ipm.termination import Candidate, Errors, StoppingTest
 from fnipm_jax.lanes import Tree
-from fnipm_jax.methods.base import Method, Phase, State, linear
+from fnipm_jax.methods.base import Method, Phase, State, linear, projecting, searching
 from fnipm_jax.newton.model import Images, Model, Point, Residuals
 from fnipm_jax.status import RUNNING, Status
 from fnipm_jax.xla import once
@@ -72,7 +72,7 @@ class Verdict(NamedTuple):
     differentiable: Array
     """Whether the best is near enough to an optimum for a derivative."""
     rays: Rays
-    """The best rays, and their errors in this phase."""
+    """The best rays, and their errors since the last solve began."""
     progress: Progress
     iterations: Array
     outer: Array
@@ -82,14 +82,15 @@ class Verdict(NamedTuple):
         """The verdict before the first step."""
         v, y, s = lanes.zeros_like((model.c, model.b, model.start(1.0).s))
         unknown, zero = jnp.full(status.shape, jnp.inf, y.dtype), jnp.zeros_like(status)
-        best = Candidate(v, y, s, jnp.zeros_like(unknown), Errors(unknown, unknown, unknown))
+        best = Candidate(v, y, s, jnp.zeros_like(unknown), Errors(unknown, unknown, unknown), zero > 0)
         return Verdict(
             status, best, unknown, zero > 0, Rays(y, v, unknown, unknown), Progress.none(unknown), zero, zero
         )
 
     def reopened(self, beginning: Array, phase: Array) -> "Verdict":
         """This verdict where a phase begins. Its progress counts anew, and a centre has errors of its own."""
-        infeasible, unbounded = (jnp.where(beginning, jnp.inf, error) for error in self.rays[2:])
+        solving = beginning & ~linear(phase)
+        infeasible, unbounded = (jnp.where(solving, jnp.inf, error) for error in self.rays[2:])
         smoothing = beginning & (phase >= Phase.APPROACH)
         return self._replace(
             best=self.best._replace(
@@ -110,7 +111,7 @@ def judge(task: Task, here: Iterate, last: Verdict, due: Array) -> tuple[Verdict
     model, method, tol = task.test.model, task.method, task.test.tol
     state, point, before = here.state, here.point, last.progress
     candidate, strict_errors = task.test.assess(point, here.images, here.sizes)
-    feasibility = (state.phase == Phase.FEASIBILITY) | (state.phase == Phase.RAY_FEASIBILITY)
+    feasibility = searching(state.phase)
 
     def measured(errors: Errors) -> Array:
         # Without the objective only the rows count, and those only once no ray is forming.
@@ -138,7 +139,7 @@ def judge(task: Task, here: Iterate, last: Verdict, due: Array) -> tuple[Verdict
     stuck, spent = state.status != RUNNING, state.iterations >= task.max_iter
     if method.patience is not None:
         stuck |= idle >= method.patience
-    stuck |= (state.phase == Phase.PROJECTION) & ((state.outer >= PROJECTIONS) | (rays.unbounded <= MARGIN))
+    stuck |= projecting(state.phase) & ((state.outer >= PROJECTIONS) | (jnp.minimum(*rays[2:]) <= MARGIN))
     stuck |= (state.phase == Phase.NULL_SPACE) & (state.outer >= INVERSE_ITERATIONS)
 
     status = lanes.first_that_holds(

@@ -16,7 +16,7 @@ from fnipm_jax.ipm.recovery import Data
 from fnipm_jax.ipm.tracing import Tracer
 from fnipm_jax.kkt.plan import Plan
 from fnipm_jax.lanes import Tree
-from fnipm_jax.methods.base import Notes, Phase, State, linear
+from fnipm_jax.methods.base import Notes, Phase, State, linear, projecting
 from fnipm_jax.newton.model import Guess, Images, Model, Point, Residuals
 from fnipm_jax.status import RUNNING, Status
 
@@ -139,11 +139,11 @@ class Loop:
         model, method, verdict, search = self.model, self.task.method, carry.verdict, carry.search
         phase, beginning = carry.state.phase, carry.beginning
         data, slight = recovery.data_of(self.task.test, carry.data, phase)
-        data = lanes.select(beginning, data, carry.data)
-        state = method.start(data.applied(model), self.guess)
+        state = method.start(data.applied(model), self.guess)._replace(iterations=verdict.iterations, phase=phase)
+        data = lanes.select(beginning, recovery.drawn_in(model, data, state), carry.data)
         if model.plan.refines:  # the same solve again would end as it did
             state = state.ended((phase == Phase.REFINED) & ~slight, Status.INACCURATE)
-        state = lanes.select(beginning, state._replace(iterations=verdict.iterations, phase=phase), carry.state)
+        state = lanes.select(beginning, state, carry.state)
         if method.takes_phases:
             state = state._replace(
                 point=recovery.special_points(model, verdict, state, carry.state.point, beginning)
@@ -155,11 +155,12 @@ class Loop:
         return carry._replace(state=state, data=data, verdict=verdict.reopened(beginning, phase), search=search)
 
     def _admissible(self, carry: Carry) -> Point:
-        """The point within its bounds and signs. An improving ray has h = 0, and a null vector no s."""
+        """The point within its bounds and signs. A ray has h = 0, and a ray y takes no sign from s."""
         point, phase = carry.state.point, carry.state.phase
-        tau = jnp.where(phase == Phase.PROJECTION, 0, point.tau)
+        tau = jnp.where(projecting(phase), 0, point.tau)
         new = carry.data.applied(self.model).admissible(point, tau)
-        return new if new.y is point.y else new._replace(y=jnp.where(phase == Phase.NULL_SPACE, point.y, new.y))
+        of_y = linear(phase) & (phase != Phase.PROJECTION)
+        return new if new.y is point.y else new._replace(y=jnp.where(of_y, point.y, new.y))
 
     def _evaluated(self, carry: Carry, before: Point, due: Array) -> Iterate:
         """The iterate with its products and residuals. Their magnitudes are found only when needed."""
@@ -188,7 +189,7 @@ class Loop:
         ended = (state.status != RUNNING) | (
             (state.iterations >= task.max_iter) & (state.phase < Phase.APPROACH)
         )
-        due = undecided & (ended | (stepped & ~task.method.far(state, tol)))
+        due = undecided & (ended | (stepped & (linear(state.phase) | ~task.method.far(state, tol))))
         here, solving = self._evaluated(carry, before, due), stepped & optimising(state.phase)
         trace = self.tracer.record(
             carry.trace, undecided & solving, here.state, here.residuals, carry.notes or {}
@@ -207,7 +208,7 @@ class Loop:
         if search is not None and task.needs_face is not None:
             solved = (verdict.progress.error <= tol) & resolved(model, here.point, tol)
             search = search.including(model, here.point, solving, solved)
-            searching = stepped & task.needs_face & (status == Status.OPTIMAL) & (search.left > 0) & ~ended
+            searching = solving & task.needs_face & (status == Status.OPTIMAL) & (search.left > 0) & ~ended
             status = jnp.where(searching, RUNNING, status)
         state = task.method.polish(model, here.state, final)[0]._replace(status=status, phase=phase)
         return Carry(state, carry.notes, beginning, carry.data, here.residuals, verdict, search, trace)

@@ -12,10 +12,11 @@ from jax import Array
 from fnipm_jax import lanes, thresholds
 from fnipm_jax.cones.base import Local
 from fnipm_jax.cones.orthant import Orthant
+from fnipm_jax.ipm.certificates import LIKELY
 from fnipm_jax.ipm.judge import Task, Verdict
 from fnipm_jax.ipm.termination import StoppingTest
 from fnipm_jax.lanes import Tree
-from fnipm_jax.methods.base import Phase, State, linear
+from fnipm_jax.methods.base import Phase, State, linear, projecting, searching
 from fnipm_jax.newton.model import Model, Point, Residuals
 from fnipm_jax.status import RUNNING, Status
 from fnipm_jax.xla import once
@@ -56,6 +57,7 @@ def following(task: Task, verdict: Verdict, phase: Array) -> tuple[Array, Array]
     in_vain = (phase == Phase.FEASIBILITY) | ((phase > Phase.SOLVE) & (status == Status.MAX_ITER))
     status = lanes.first_that_holds(
         (open_ & (phase == Phase.RAY_FEASIBILITY), after_ray),
+        (open_ & (phase == Phase.FEASIBILITY) & (errors.worst() <= tol), Status.OPTIMAL),
         (open_ & in_vain, Status.INACCURATE),
         otherwise=status,
     )
@@ -64,10 +66,13 @@ def following(task: Task, verdict: Verdict, phase: Array) -> tuple[Array, Array]
     wanted: dict[Phase, Array] = {}
     if method.certifies:
         if projects(model):
-            wanted[Phase.PROJECTION] = stalled & (verdict.rays.unbounded < jnp.inf)
+            wanted[Phase.PROJECTION] = stalled & (~near | (verdict.rays.unbounded < jnp.inf))
         if method.takes_phases:
+            if model.cone.polyhedral:
+                wanted[Phase.DUAL_PROJECTION] = stalled & (~near | (verdict.rays.infeasible < jnp.inf))
             wanted[Phase.NULL_SPACE] = wanted[Phase.REFINED] = stalled
-        wanted[Phase.FEASIBILITY] = stalled & (~near | ((errors.primal > tol) & model.cone.polyhedral))
+        doubtful = stalled & (~near | ((errors.primal > tol) & model.cone.polyhedral))
+        wanted[Phase.FEASIBILITY] = doubtful | (open_ & (errors.worst() <= tol) & verdict.best.blind)
         wanted[Phase.RAY_FEASIBILITY] = status == Status.DUAL_INFEASIBLE
     if method.takes_phases and model.smoothing is not None:
         wanted[Phase.APPROACH] = smoothable(model, status) & ((status == Status.OPTIMAL) | near)
@@ -93,12 +98,8 @@ def data_of(test: StoppingTest, last: Data, phase: Array) -> tuple[Data, Array]:
     """The data with which a phase begins, and whether they leave out a contradiction.
 
     After NULL_SPACE the last b is the null vector, along which lies the part of b that no point can meet.
-
-    With c = 0 an iterate stays far out on a ray, where rounding hides its feasibility. The cost Gᵀe, for which
-    the dual has an interior, draws it in.
     """
-    model, y, projecting = test.model, last.b, phase == Phase.PROJECTION
-    searching = (phase == Phase.FEASIBILITY) | (phase == Phase.RAY_FEASIBILITY)
+    model, y = test.model, last.b
     along, squared, in_tolerances = lanes.reductions([model.b * y, y * y], [y / test.row_tolerances()])
     excess = along / squared
     slight = (
@@ -106,11 +107,22 @@ def data_of(test: StoppingTest, last: Data, phase: Array) -> tuple[Data, Array]:
         & (jnp.abs(excess) * in_tolerances < 1)
         & (jnp.abs(excess) > 16 * jnp.finfo(y.dtype).eps)
     )
-    b = jnp.where(projecting, 0, model.b - once(jnp.where(slight, excess, 0)) * y)
-    c = lanes.keep(~(projecting | searching), model.c)
-    if model.cone.polyhedral:
-        c = lanes.select(phase == Phase.RAY_FEASIBILITY, model.cone.G_transpose(model.start(1.0).s), c)
-    return Data(b, c, jnp.where(searching | (phase == Phase.NULL_SPACE), 0, jnp.ones_like(excess))), slight
+    b = jnp.where(projecting(phase), 0, model.b - once(jnp.where(slight, excess, 0)) * y)
+    c = lanes.keep(~(projecting(phase) | searching(phase)), model.c)
+    flat = searching(phase) | (phase == Phase.DUAL_PROJECTION) | (phase == Phase.NULL_SPACE)
+    return Data(b, c, jnp.where(flat, 0, jnp.ones_like(excess))), slight
+
+
+def drawn_in(model: Model, data: Data, start: State) -> Data:
+    """The data with a cost for the phases that search for a feasible point, once their start is known.
+
+    With c = 0 an iterate stays far out on a ray, where rounding hides its rows. The cost Gᵀs/τ of the start, for
+    which the dual has an interior, draws it in.
+    """
+    if not model.cone.polyhedral:
+        return data
+    cost = lanes.scale(1 / start.point.tau, model.cone.G_transpose(start.point.s))
+    return data._replace(c=lanes.select(searching(start.phase), cost, data.c))
 
 
 def _cleaned(ray: Array) -> Array:
@@ -130,6 +142,16 @@ def _on_ray(model: Model, v: Array) -> Point:
     return Point(x, jnp.zeros_like(model.b), s, one, 0 * one)
 
 
+def _on_dual_ray(model: Model, y: Array) -> Point:
+    """The point from which an affine step makes -Aᵀy vanish, except where it is clearly inside the dual cone.
+
+    Its only gap is τκ, which holds τ in place.
+    """
+    assert isinstance(model.cone, Orthant)
+    (x, s), one = model.cone.on_dual_ray(-model.A.adjoint(y)), jnp.ones(y.shape[-1], y.dtype)
+    return Point(x, y, s, one, 2 * one)
+
+
 def residuals_of(data: Data, residuals: Residuals, phase: Array) -> Residuals:
     """The residuals that a phase steps on.
 
@@ -144,10 +166,14 @@ def residuals_of(data: Data, residuals: Residuals, phase: Array) -> Residuals:
 
 def special_points(model: Model, verdict: Verdict, state: State, last: Point, beginning: Array) -> Point:
     """The state's point, except in the phases that have their own. A linear one goes on from the `last`."""
-    phase, y = state.phase, _cleaned(jnp.where(beginning, model.b, last.y))
+    phase, rays = state.phase, verdict.rays
+    y = jnp.where(phase == Phase.NULL_SPACE, model.b, jnp.where(rays.infeasible < LIKELY, rays.y, verdict.best.y))
+    y = _cleaned(jnp.where(beginning, y, last.y))
     point = lanes.select(phase == Phase.NULL_SPACE, model.start(1.0)._replace(y=y), state.point)
+    if model.cone.polyhedral:
+        point = lanes.select(phase == Phase.DUAL_PROJECTION, _on_dual_ray(model, y), point)
     if projects(model):
-        ray = jnp.where(beginning, verdict.rays.v, model.cone.variables(last.x))
+        ray = jnp.where(beginning & (rays.unbounded < LIKELY), rays.v, model.cone.variables(last.x))
         point = lanes.select(phase == Phase.PROJECTION, _on_ray(model, ray), point)
     if model.smoothing is None:
         return point

@@ -6,7 +6,8 @@
 
 on the user's data. In a symmetric cone, whose axes are arbitrary, |c|ⱼ is its block's norm. If an offset
 brings the objective nearer to 0, that objective stands for c·x. With P, r_c gains Px, |c| gains |Px|, the
-terms of r_c gain |P||x|, and c·x becomes the objective f. The gap may be min(γ|x|ᵀ|P||x|, √tol |f|) larger.
+terms of r_c gain |P||x|, and c·x becomes the objective f. The gap may be min(γ|x|ᵀ|P||x|, √tol |f|) larger,
+and the point must have 2γ|x|ᵀ|P||x| ≤ 1 + |f|.
 
 The scaling is exact, so the test can be made on the scaled model. It is made with γ/2,
 which leaves the other half to whoever repeats it. Each 1 is the smaller of the user's unit and the equilibrated
@@ -37,6 +38,8 @@ CAP = 1e3
 """In the strict figure, |b|, |c| and |c·x| count up to this many units, and even in the test |b| and |c| count
 only up to its square. So a large block cannot excuse the error of a small one, nor a distant origin a
 contradiction."""
+BLIND = 100.0
+"""A row or column that rounding excuses by this many tolerances, on top of its data, could hide a ray."""
 
 
 class Errors(NamedTuple):
@@ -60,6 +63,8 @@ class Candidate(NamedTuple):
     s: Tree
     objective: Array
     errors: Errors
+    blind: Array
+    """Whether some row holds only by an excuse for rounding that could hide a contradiction."""
 
 
 def _one(unit: Tree) -> Tree:
@@ -145,20 +150,27 @@ class StoppingTest:
             ratios(dual, self.column_one, *own)
             for own in ((cone.sizes(costs), column_terms, CAP**2), (costs, column_terms, CAP))
         ]
-        products, primal_shift, pairs, *of_objectives, primal, strict_primal, dual_error, strict_dual = (
-            lanes.reductions([*sums, *(term for terms in objectives for term in terms)], peaks)
-        )
+        peaks.append(gamma * sizes.rows / (1 + jnp.abs(sides) + self.b_size))
+        if model.P is not None:
+            others = lanes.add(costs, sizes.columns)
+            peaks.append(jax.tree.map(lambda own, rest: gamma * own / (1 + rest), sizes.curvature, others))
+        found = lanes.reductions([*sums, *(term for terms in objectives for term in terms)], peaks)
+        products, primal_shift, pairs, *of_objectives = found[: -len(peaks)]
+        primal, strict_primal, dual_error, strict_dual, of_rows, *of_columns = found[-len(peaks) :]
 
         def gaps(totals: list[Array], constant: Array | float) -> tuple[Array, Array]:
             dual_shift, cost, linear_size, *quadratic_size = totals
             objective = jnp.minimum(jnp.abs(cost), jnp.abs(cost + constant))
             least = self.gap_one + gamma * linear_size
             if quadratic_size:
-                # Far out on a ray of an unbounded problem, rounding would excuse the whole objective.
                 least += jnp.minimum(gamma * quadratic_size[0], jnp.abs(cost) / (2 * jnp.sqrt(tol)))
             terms = promised = products + jnp.abs(primal_shift) + jnp.abs(dual_shift)
             if not cone.polyhedral and eps < 1e-10:
                 promised = jnp.maximum(jnp.abs(products + dual_shift - primal_shift), terms / CANCELLATION)
+            if quadratic_size:
+                # On a ray, rounding hides the residual r_c once γ|x|ᵀ|P||x| reaches |f|. No gap is known there.
+                hidden = 8 * tol * gamma * quadratic_size[0] > self.gap_one + jnp.abs(cost)
+                promised += jnp.where(hidden | (of_columns[0] > BLIND), least + objective, 0)
             capped = _capped(objective, self.gap_one)
             return promised / (least + objective), jnp.maximum(
                 terms / (least + capped), pairs * share**2 / (self.gap_one + capped)
@@ -171,7 +183,7 @@ class StoppingTest:
                 jnp.maximum(part, gaps(as_given, model.constant)[0]) for part in (gap, strict_gap)
             )
         strict = Errors(strict_primal, strict_dual, strict_gap)
-        candidate = Candidate(v, y, reported, as_given[1], Errors(primal, dual_error, once(gap)))
+        candidate = Candidate(v, y, reported, as_given[1], Errors(primal, dual_error, once(gap)), of_rows > BLIND)
         return candidate, strict if cone.polyhedral or eps > 1e-10 else lanes.scale(MARGIN, strict)
 
     def _objective_terms(self, v: Tree, c: Tree, curvature: Tree, size: Tree, dual: Tree) -> list[Tree]:

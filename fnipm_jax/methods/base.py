@@ -27,23 +27,35 @@ class Phase(enum.IntEnum):
     SOLVE = 0
     PROJECTION = 1
     """Affine steps that restore the equations of a QP's improving ray."""
-    NULL_SPACE = 2
+    DUAL_PROJECTION = 2
+    """The same for a ray y, which is to prove the problem infeasible."""
+    NULL_SPACE = 3
     """Inverse iteration from b, which finds the y with Aᵀy = 0 that shows the equations to contradict."""
-    REFINED = 3
+    REFINED = 4
     """The solve again, refined from its first step, and without a contradiction within the tolerance."""
-    FEASIBILITY = 4
+    FEASIBILITY = 5
     """A solve without the objective, in search of a proof of infeasibility."""
-    RAY_FEASIBILITY = 5
+    RAY_FEASIBILITY = 6
     """The same after an improving ray, which proves a problem unbounded only if it is feasible."""
-    APPROACH = 6
+    APPROACH = 7
     """Steps that remove the residuals of a centre at the μ of `smoothing`."""
-    CENTRING = 7
+    CENTRING = 8
     """The same, while those residuals are within the tolerance and are left alone."""
 
 
 def linear(phase: Array) -> Array:
     """Where a phase only solves linear equations: its steps are whole, and each is followed by a new point."""
-    return (phase == Phase.PROJECTION) | (phase == Phase.NULL_SPACE)
+    return (phase >= Phase.PROJECTION) & (phase <= Phase.NULL_SPACE)
+
+
+def projecting(phase: Array) -> Array:
+    """Where a phase projects a ray, and so has b, c and h at zero."""
+    return (phase == Phase.PROJECTION) | (phase == Phase.DUAL_PROJECTION)
+
+
+def searching(phase: Array) -> Array:
+    """Where a phase seeks only a feasible point, or a proof that there is none."""
+    return (phase == Phase.FEASIBILITY) | (phase == Phase.RAY_FEASIBILITY)
 
 
 class State(NamedTuple):

@@ -62,6 +62,10 @@ def check_point(form: Form, answer: Answer, tol: float, dtype: np.dtype) -> tupl
         *failures(_memberships(form, answer, dtype)),
         *compare(abs(r_b), tol * row_scales, lambda i: f"{of_rows} of {form.place(i)} is"),
         *compare(abs(r_c), tol * column_scales, lambda j: f"{of_columns} of {form.place(m + j)} is"),
+        # Beyond this, rounding could hide the dual residual of a point on an improving ray.
+        *failures(
+            compare(tol * share * quadratic_terms, (1 + abs(cost)) / 2, lambda _: "the objective's rounding is")
+        ),
         *compare(gap, tol * gap_scale, lambda _: f"the gap{_largest_term(form, terms)} is"),
         *failures(
             compare(abs(answer.objective - value), drift, lambda _: "the objective is off its point's by")
