@@ -39,7 +39,9 @@ def _pattern(rng: Rng, count: int, share: float) -> np.ndarray:
     return signs(rng, count) * rng.integers(1, 3, count) / 2 * (rng.random(count) < share)
 
 
-def case_of(kind: str, A: np.ndarray, c: np.ndarray, v: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Case:
+def case_of(
+    kind: str, A: np.ndarray, c: np.ndarray, v: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> Case:
     """A case around v = (Ax, x), with nothing planted yet."""
     m, n = A.shape
     unknown = np.zeros(m), np.zeros(n), np.zeros((n, m))
@@ -81,7 +83,9 @@ def _barely_infeasible(rng: Rng, m: int, n: int) -> Case:
     return _dual_feasible(rng, "barely infeasible", A, v, *bounds).replace(farkas=w[:m])
 
 
-def _dual_feasible(rng: Rng, kind: str, A: np.ndarray, v: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Case:
+def _dual_feasible(
+    rng: Rng, kind: str, A: np.ndarray, v: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> Case:
     allowed = np.isfinite(lower) * amounts(rng, len(v)) - np.isfinite(upper) * amounts(rng, len(v))
     return case_of(kind, A, allowed[: len(A)] @ A + allowed[len(A) :], v, lower, upper)
 

@@ -10,7 +10,7 @@ CONDITION = 300
 
 
 def plant(rng: Rng, kind: str, m: int, n: int) -> Case:
-    """A problem of this kind. No P changes an LP's Farkas ray, and one with Rd = 0 keeps its improving ray d."""
+    """A problem of this kind. No P changes an LP's Farkas ray, and one with Rd = 0 keeps its ray d."""
     rank = rng.integers(n + 1)
     if kind == "optimal":
         return _optimal(rng, m, n, rank)

@@ -21,7 +21,9 @@ def boundary(rng: Rng, atom: Block) -> tuple[np.ndarray, np.ndarray]:
 
 def interior(rng: Rng, atom: Block, dual: bool) -> np.ndarray:
     """A point inside the cone or its dual: one of the boundary, moved inwards."""
-    return boundary(rng, atom)[dual] + amounts(rng) * np.array([1.0, 1, 0] if isinstance(atom, Power) else [0, 0, 1])
+    return boundary(rng, atom)[dual] + amounts(rng) * np.array(
+        [1.0, 1, 0] if isinstance(atom, Power) else [0, 0, 1]
+    )
 
 
 def complementary(rng: Rng, atom: Block, on_boundary: bool) -> np.ndarray:

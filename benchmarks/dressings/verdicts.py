@@ -39,7 +39,7 @@ class Verdicts(NamedTuple):
     false_status: np.ndarray
     wrong_value: np.ndarray
     wrong_x: np.ndarray | None
-    """An LP or QP is rightly OPTIMAL, but its original variables are off, which a large block hides in the value."""
+    """An LP or QP is rightly OPTIMAL, but a large block hides that its original variables are off."""
     wrong_jacobian: np.ndarray | None
     unverified: np.ndarray | None
     """The status is definite, but `fn.verify` fails it at the default tolerance."""

@@ -10,12 +10,12 @@ from fnipm_jax.ipm import face
 from fnipm_jax.ipm.certificates import MARGIN, Rays, rays_of
 from fnipm_jax.ipm.termination import Candidate, Errors, StoppingTest
 from fnipm_jax.lanes import Tree
-from fnipm_jax.methods.base import Method, Phase, State, linear, projecting, searching
+from fnipm_jax.methods.base import LINEAR, OPTIMISING, PROJECTIONS, SEARCHES, Method, Phase, State, among
 from fnipm_jax.newton.model import Images, Model, Point, Residuals
 from fnipm_jax.status import RUNNING, Status
 from fnipm_jax.xla import once
 
-PROJECTIONS = 6
+PROJECTION_STEPS = 6
 """The most steps on a ray. Each may find more of its entries to be zero."""
 INVERSE_ITERATIONS = 4
 SMOOTHING_STEPS = 80
@@ -89,7 +89,7 @@ class Verdict(NamedTuple):
 
     def reopened(self, beginning: Array, phase: Array) -> "Verdict":
         """This verdict where a phase begins. Its progress counts anew, and a centre has errors of its own."""
-        solving = beginning & ~linear(phase)
+        solving = beginning & ~among(phase, LINEAR)
         infeasible, unbounded = (jnp.where(solving, jnp.inf, error) for error in self.rays[2:])
         smoothing = beginning & (phase >= Phase.APPROACH)
         return self._replace(
@@ -101,22 +101,19 @@ class Verdict(NamedTuple):
         )
 
 
-def optimising(phase: Array) -> Array:
-    """Where a phase seeks the optimum."""
-    return (phase == Phase.SOLVE) | (phase == Phase.REFINED)
-
-
 def judge(task: Task, here: Iterate, last: Verdict, due: Array) -> tuple[Verdict, Array]:
     """The verdict after one more iterate in the lanes that are due; and where its errors are final."""
     model, method, tol = task.test.model, task.method, task.test.tol
     state, point, before = here.state, here.point, last.progress
     candidate, strict_errors = task.test.assess(point, here.images, here.sizes)
-    feasibility = searching(state.phase)
+    feasibility = among(state.phase, SEARCHES)
 
     def measured(errors: Errors) -> Array:
         # Without the objective only the rows count, and those only once no ray is forming.
         of_rows = jnp.maximum(errors.primal, jnp.where(point.kappa < 1e-2 * point.tau, 0, 1 + tol))
-        own = jnp.where(feasibility, of_rows, jnp.where(optimising(state.phase), errors.worst(), jnp.inf))
+        own = jnp.where(
+            feasibility, of_rows, jnp.where(among(state.phase, OPTIMISING), errors.worst(), jnp.inf)
+        )
         return method.error(model, state.point, here.residuals, own)
 
     error, strict = once((measured(candidate.errors), measured(strict_errors)))
@@ -139,7 +136,9 @@ def judge(task: Task, here: Iterate, last: Verdict, due: Array) -> tuple[Verdict
     stuck, spent = state.status != RUNNING, state.iterations >= task.max_iter
     if method.patience is not None:
         stuck |= idle >= method.patience
-    stuck |= projecting(state.phase) & ((state.outer >= PROJECTIONS) | (jnp.minimum(*rays[2:]) <= MARGIN))
+    stuck |= among(state.phase, PROJECTIONS) & (
+        (state.outer >= PROJECTION_STEPS) | (jnp.minimum(*rays[2:]) <= MARGIN)
+    )
     stuck |= (state.phase == Phase.NULL_SPACE) & (state.outer >= INVERSE_ITERATIONS)
 
     status = lanes.first_that_holds(
@@ -155,7 +154,7 @@ def judge(task: Task, here: Iterate, last: Verdict, due: Array) -> tuple[Verdict
     )
     # A centering step leaves the errors as they were, give or take their rounding.
     as_good = solved & (strict <= jnp.maximum(2 * before.strict, tol))
-    better = optimising(state.phase) & jnp.where(solved_before, as_good, error < last.error)
+    better = among(state.phase, OPTIMISING) & jnp.where(solved_before, as_good, error < last.error)
     if model.smoothing is not None:
         smoothing = state.phase >= Phase.APPROACH
         errors = candidate.errors._replace(gap=model.proximity(point, model.smoothing))
@@ -164,7 +163,9 @@ def judge(task: Task, here: Iterate, last: Verdict, due: Array) -> tuple[Verdict
         better |= smoothing & jnp.isfinite(errors.worst())
     smooth = last.differentiable if task.needs_face is None else face.differentiable(model, point, tol)
     outer = jnp.where(
-        optimising(state.phase) & ((state.outer > 0) | (state.phase == Phase.SOLVE)), state.outer, last.outer
+        among(state.phase, OPTIMISING) & ((state.outer > 0) | (state.phase == Phase.SOLVE)),
+        state.outer,
+        last.outer,
     )
     status, progress, *counts = lanes.select(
         due, (status, progress, state.iterations, outer), (last.status, before, last.iterations, last.outer)
@@ -182,14 +183,12 @@ def _best_rays(task: Task, here: Iterate, last: Rays, due: Array) -> tuple[Rays,
     likely = (point.kappa > point.tau) | (point.kappa == 0) | (point.tau < here.before.tau / 2)
     likely &= due & (here.state.outer > 0) & (phase < Phase.APPROACH)
     # The ray of a linear phase is tested as it stands.
-    before = here.before._replace(tau=jnp.where(linear(phase), jnp.inf, here.before.tau))
+    before = here.before._replace(tau=jnp.where(among(phase, LINEAR), jnp.inf, here.before.tau))
 
     def sought(last: Rays) -> Rays:
         rays: Tree = rays_of(task.test, point, before)
         infeasible = likely & (rays.infeasible < last.infeasible)
-        unbounded = (
-            likely & (rays.unbounded < last.unbounded) & (optimising(phase) | (phase == Phase.PROJECTION))
-        )
+        unbounded = likely & (rays.unbounded < last.unbounded) & among(phase, (*OPTIMISING, Phase.PROJECTION))
         return Rays(*map(lanes.select, (infeasible, unbounded) * 2, rays, last))
 
     rays = task.test.model.plan.if_any(likely, sought, last)

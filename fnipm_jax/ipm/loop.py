@@ -11,12 +11,12 @@ from jax import Array, lax
 from fnipm_jax import lanes
 from fnipm_jax.ipm import recovery
 from fnipm_jax.ipm.face import FaceSearch, resolved
-from fnipm_jax.ipm.judge import Iterate, Task, Verdict, judge, optimising
+from fnipm_jax.ipm.judge import Iterate, Task, Verdict, judge
 from fnipm_jax.ipm.recovery import Data
 from fnipm_jax.ipm.tracing import Tracer
 from fnipm_jax.kkt.plan import Plan
 from fnipm_jax.lanes import Tree
-from fnipm_jax.methods.base import Notes, Phase, State, linear, projecting
+from fnipm_jax.methods.base import DUAL_PROJECTIONS, LINEAR, OPTIMISING, PROJECTIONS, Notes, Phase, State, among
 from fnipm_jax.newton.model import Guess, Images, Model, Point, Residuals
 from fnipm_jax.status import RUNNING, Status
 
@@ -106,7 +106,7 @@ class Loop:
     def _pass(self, carry: Carry) -> Carry:
         method, plan, stepping = self.task.method, self.model.plan, carry.stepping
         before = carry.state.point if method.takes_phases else self._admissible(carry)
-        moving = carry.beginning | (stepping & linear(carry.state.phase))
+        moving = carry.beginning | (stepping & among(carry.state.phase, LINEAR))
 
         def in_full(carry: Carry) -> Carry:
             return lanes.if_any(moving, self._begin, lanes.if_any(stepping, self._step, carry))
@@ -139,7 +139,9 @@ class Loop:
         model, method, verdict, search = self.model, self.task.method, carry.verdict, carry.search
         phase, beginning = carry.state.phase, carry.beginning
         data, slight = recovery.data_of(self.task.test, carry.data, phase)
-        state = method.start(data.applied(model), self.guess)._replace(iterations=verdict.iterations, phase=phase)
+        state = method.start(data.applied(model), self.guess)._replace(
+            iterations=verdict.iterations, phase=phase
+        )
         data = lanes.select(beginning, recovery.drawn_in(model, data, state), carry.data)
         if model.plan.refines:  # the same solve again would end as it did
             state = state.ended((phase == Phase.REFINED) & ~slight, Status.INACCURATE)
@@ -150,16 +152,16 @@ class Loop:
             )
             data = data._replace(b=lanes.select(phase == Phase.NULL_SPACE, state.point.y, data.b))
         if search is not None:
-            anew = beginning & optimising(phase) & (state.status == RUNNING)
+            anew = beginning & among(phase, OPTIMISING) & (state.status == RUNNING)
             search = lanes.select(anew, FaceSearch.at(model, state.point), search)
         return carry._replace(state=state, data=data, verdict=verdict.reopened(beginning, phase), search=search)
 
     def _admissible(self, carry: Carry) -> Point:
         """The point within its bounds and signs. A ray has h = 0, and a ray y takes no sign from s."""
         point, phase = carry.state.point, carry.state.phase
-        tau = jnp.where(projecting(phase), 0, point.tau)
+        tau = jnp.where(among(phase, PROJECTIONS), 0, point.tau)
         new = carry.data.applied(self.model).admissible(point, tau)
-        of_y = linear(phase) & (phase != Phase.PROJECTION)
+        of_y = among(phase, (*DUAL_PROJECTIONS, Phase.NULL_SPACE))
         return new if new.y is point.y else new._replace(y=jnp.where(of_y, point.y, new.y))
 
     def _evaluated(self, carry: Carry, before: Point, due: Array) -> Iterate:
@@ -189,8 +191,8 @@ class Loop:
         ended = (state.status != RUNNING) | (
             (state.iterations >= task.max_iter) & (state.phase < Phase.APPROACH)
         )
-        due = undecided & (ended | (stepped & (linear(state.phase) | ~task.method.far(state, tol))))
-        here, solving = self._evaluated(carry, before, due), stepped & optimising(state.phase)
+        due = undecided & (ended | (stepped & (among(state.phase, LINEAR) | ~task.method.far(state, tol))))
+        here, solving = self._evaluated(carry, before, due), stepped & among(state.phase, OPTIMISING)
         trace = self.tracer.record(
             carry.trace, undecided & solving, here.state, here.residuals, carry.notes or {}
         )

@@ -16,7 +16,7 @@ from fnipm_jax.ipm.certificates import LIKELY
 from fnipm_jax.ipm.judge import Task, Verdict
 from fnipm_jax.ipm.termination import StoppingTest
 from fnipm_jax.lanes import Tree
-from fnipm_jax.methods.base import Phase, State, linear, projecting, searching
+from fnipm_jax.methods.base import DUAL_PROJECTIONS, LINEAR, PROJECTIONS, SEARCHES, Phase, State, among
 from fnipm_jax.newton.model import Model, Point, Residuals
 from fnipm_jax.status import RUNNING, Status
 from fnipm_jax.xla import once
@@ -54,10 +54,11 @@ def following(task: Task, verdict: Verdict, phase: Array) -> tuple[Array, Array]
         (status == Status.MAX_ITER, Status.MAX_ITER),
         otherwise=jnp.int32(Status.NUMERICAL_ERROR),
     )
-    in_vain = (phase == Phase.FEASIBILITY) | ((phase > Phase.SOLVE) & (status == Status.MAX_ITER))
+    searched = among(phase, (Phase.FEASIBILITY, Phase.LAST_PROJECTION))
+    in_vain = searched | ((phase > Phase.SOLVE) & (status == Status.MAX_ITER))
     status = lanes.first_that_holds(
         (open_ & (phase == Phase.RAY_FEASIBILITY), after_ray),
-        (open_ & (phase == Phase.FEASIBILITY) & (errors.worst() <= tol), Status.OPTIMAL),
+        ((status == Status.OPTIMAL) & (phase == Phase.FEASIBILITY) & (errors.worst() <= tol), Status.OPTIMAL),
         (open_ & in_vain, Status.INACCURATE),
         otherwise=status,
     )
@@ -73,6 +74,8 @@ def following(task: Task, verdict: Verdict, phase: Array) -> tuple[Array, Array]
             wanted[Phase.NULL_SPACE] = wanted[Phase.REFINED] = stalled
         doubtful = stalled & (~near | ((errors.primal > tol) & model.cone.polyhedral))
         wanted[Phase.FEASIBILITY] = doubtful | (open_ & (errors.worst() <= tol) & verdict.best.blind)
+        if method.takes_phases and model.cone.polyhedral:
+            wanted[Phase.LAST_PROJECTION] = open_ & searched & (verdict.rays.infeasible < LIKELY)
         wanted[Phase.RAY_FEASIBILITY] = status == Status.DUAL_INFEASIBLE
     if method.takes_phases and model.smoothing is not None:
         wanted[Phase.APPROACH] = smoothable(model, status) & ((status == Status.OPTIMAL) | near)
@@ -107,22 +110,22 @@ def data_of(test: StoppingTest, last: Data, phase: Array) -> tuple[Data, Array]:
         & (jnp.abs(excess) * in_tolerances < 1)
         & (jnp.abs(excess) > 16 * jnp.finfo(y.dtype).eps)
     )
-    b = jnp.where(projecting(phase), 0, model.b - once(jnp.where(slight, excess, 0)) * y)
-    c = lanes.keep(~(projecting(phase) | searching(phase)), model.c)
-    flat = searching(phase) | (phase == Phase.DUAL_PROJECTION) | (phase == Phase.NULL_SPACE)
+    b = jnp.where(among(phase, PROJECTIONS), 0, model.b - once(jnp.where(slight, excess, 0)) * y)
+    c = lanes.keep(~among(phase, PROJECTIONS + SEARCHES), model.c)
+    flat = among(phase, (*SEARCHES, *DUAL_PROJECTIONS, Phase.NULL_SPACE))
     return Data(b, c, jnp.where(flat, 0, jnp.ones_like(excess))), slight
 
 
 def drawn_in(model: Model, data: Data, start: State) -> Data:
     """The data with a cost for the phases that search for a feasible point, once their start is known.
 
-    With c = 0 an iterate stays far out on a ray, where rounding hides its rows. The cost Gᵀs/τ of the start, for
-    which the dual has an interior, draws it in.
+    With c = 0 an iterate stays far out on a ray, where rounding hides its rows. The cost Gᵀs/τ of the start,
+    for which the dual has an interior, draws it in.
     """
     if not model.cone.polyhedral:
         return data
     cost = lanes.scale(1 / start.point.tau, model.cone.G_transpose(start.point.s))
-    return data._replace(c=lanes.select(searching(start.phase), cost, data.c))
+    return data._replace(c=lanes.select(among(start.phase, SEARCHES), cost, data.c))
 
 
 def _cleaned(ray: Array) -> Array:
@@ -160,18 +163,20 @@ def residuals_of(data: Data, residuals: Residuals, phase: Array) -> Residuals:
     """
     rows, (dual, bound), sizes = residuals
     inverse = phase == Phase.NULL_SPACE
-    local = Local(lanes.keep(~inverse, dual), lanes.keep(~linear(phase), bound))
+    local = Local(lanes.keep(~inverse, dual), lanes.keep(~among(phase, LINEAR), bound))
     return Residuals(lanes.select(inverse, data.b, rows), local, sizes)
 
 
 def special_points(model: Model, verdict: Verdict, state: State, last: Point, beginning: Array) -> Point:
     """The state's point, except in the phases that have their own. A linear one goes on from the `last`."""
     phase, rays = state.phase, verdict.rays
-    y = jnp.where(phase == Phase.NULL_SPACE, model.b, jnp.where(rays.infeasible < LIKELY, rays.y, verdict.best.y))
+    y = jnp.where(
+        phase == Phase.NULL_SPACE, model.b, jnp.where(rays.infeasible < LIKELY, rays.y, verdict.best.y)
+    )
     y = _cleaned(jnp.where(beginning, y, last.y))
     point = lanes.select(phase == Phase.NULL_SPACE, model.start(1.0)._replace(y=y), state.point)
     if model.cone.polyhedral:
-        point = lanes.select(phase == Phase.DUAL_PROJECTION, _on_dual_ray(model, y), point)
+        point = lanes.select(among(phase, DUAL_PROJECTIONS), _on_dual_ray(model, y), point)
     if projects(model):
         ray = jnp.where(beginning & (rays.unbounded < LIKELY), rays.v, model.cone.variables(last.x))
         point = lanes.select(phase == Phase.PROJECTION, _on_ray(model, ray), point)

@@ -183,7 +183,9 @@ class StoppingTest:
                 jnp.maximum(part, gaps(as_given, model.constant)[0]) for part in (gap, strict_gap)
             )
         strict = Errors(strict_primal, strict_dual, strict_gap)
-        candidate = Candidate(v, y, reported, as_given[1], Errors(primal, dual_error, once(gap)), of_rows > BLIND)
+        candidate = Candidate(
+            v, y, reported, as_given[1], Errors(primal, dual_error, once(gap)), of_rows > BLIND
+        )
         return candidate, strict if cone.polyhedral or eps > 1e-10 else lanes.scale(MARGIN, strict)
 
     def _objective_terms(self, v: Tree, c: Tree, curvature: Tree, size: Tree, dual: Tree) -> list[Tree]:

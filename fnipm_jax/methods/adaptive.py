@@ -13,7 +13,7 @@ from fnipm_jax.lanes import Tree
 from fnipm_jax.linalg.cholesky import GROWTH
 from fnipm_jax.linalg.factor import GREATEST_SHIFT, least_shift
 from fnipm_jax.methods import curve
-from fnipm_jax.methods.base import Method, Notes, Phase, State, linear, value
+from fnipm_jax.methods.base import LINEAR, Method, Notes, Phase, State, among, value
 from fnipm_jax.methods.curve import Aim
 from fnipm_jax.methods.starts import cold_start, warm_start
 from fnipm_jax.newton.model import Guess, Model, Point, Residuals
@@ -113,7 +113,7 @@ class Adaptive(Method):
 
     def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
         point, memory, plan = state.point, state.memory, model.plan
-        running, whole = state.status == RUNNING, linear(state.phase)
+        running, whole = state.status == RUNNING, among(state.phase, LINEAR)
         rank, gap = model.cone.degree(point.s) + 1, model.complementarity(point) + point.tau * point.kappa
         rounding = model.rounding(point, lanes.keep(_refining(state), residuals.sizes))
         accuracy = _reviewed(model, state, residuals, rounding, gap)
@@ -187,12 +187,12 @@ def _aim(model: Model, state: State, mu: Array, proved: Array) -> Aim:
     smoothing, centring = phase >= Phase.APPROACH, (memory.polish > 0) | (phase == Phase.CENTRING)
     eta = lanes.first_that_holds((centring, 0), (memory.short, proved), otherwise=jnp.ones_like(mu))
     fall = jnp.where(smoothing | (phase == Phase.NULL_SPACE), 0, eta)
-    newton = centring | memory.short | linear(phase)
+    newton = centring | memory.short | among(phase, LINEAR)
     # Where μ stays no bound has to be kept, and the higher terms centre better.
-    bent = (~newton | (fall == 0)) & ~linear(phase)
+    bent = (~newton | (fall == 0)) & ~among(phase, LINEAR)
     mu = jnp.where(phase == Phase.NULL_SPACE, 1, mu)
     mu = mu if model.smoothing is None else jnp.where(smoothing, model.smoothing, mu)
-    return once(Aim(mu, eta, fall, newton, bent, ~linear(phase) & ~smoothing))
+    return once(Aim(mu, eta, fall, newton, bent, ~among(phase, LINEAR) & ~smoothing))
 
 
 def _reviewed(

@@ -35,27 +35,28 @@ class Phase(enum.IntEnum):
     """The solve again, refined from its first step, and without a contradiction within the tolerance."""
     FEASIBILITY = 5
     """A solve without the objective, in search of a proof of infeasibility."""
-    RAY_FEASIBILITY = 6
-    """The same after an improving ray, which proves a problem unbounded only if it is feasible."""
-    APPROACH = 7
+    LAST_PROJECTION = 6
+    """DUAL_PROJECTION for the ray that this search has come near."""
+    RAY_FEASIBILITY = 7
+    """FEASIBILITY after an improving ray, which proves a problem unbounded only if it is feasible."""
+    APPROACH = 8
     """Steps that remove the residuals of a centre at the μ of `smoothing`."""
-    CENTRING = 8
+    CENTRING = 9
     """The same, while those residuals are within the tolerance and are left alone."""
 
 
-def linear(phase: Array) -> Array:
-    """Where a phase only solves linear equations: its steps are whole, and each is followed by a new point."""
-    return (phase >= Phase.PROJECTION) & (phase <= Phase.NULL_SPACE)
+def among(phase: Array, phases: tuple[Phase, ...]) -> Array:
+    """Where the phase is one of these."""
+    return (sum(1 << own for own in phases) >> phase) & 1 > 0
 
 
-def projecting(phase: Array) -> Array:
-    """Where a phase projects a ray, and so has b, c and h at zero."""
-    return (phase == Phase.PROJECTION) | (phase == Phase.DUAL_PROJECTION)
-
-
-def searching(phase: Array) -> Array:
-    """Where a phase seeks only a feasible point, or a proof that there is none."""
-    return (phase == Phase.FEASIBILITY) | (phase == Phase.RAY_FEASIBILITY)
+DUAL_PROJECTIONS = Phase.DUAL_PROJECTION, Phase.LAST_PROJECTION
+PROJECTIONS = Phase.PROJECTION, *DUAL_PROJECTIONS
+"""These have b, c and h at zero."""
+LINEAR = Phase.NULL_SPACE, *PROJECTIONS
+"""These only solve linear equations: their steps are whole, and each is followed by a new point."""
+SEARCHES = Phase.FEASIBILITY, Phase.RAY_FEASIBILITY
+OPTIMISING = Phase.SOLVE, Phase.REFINED
 
 
 class State(NamedTuple):

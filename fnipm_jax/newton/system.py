@@ -48,8 +48,10 @@ def _floors(model: Model, point: Point, safeguards: Safeguards | None) -> tuple[
     if safeguards is None:
         return floors
     per_unit = 1 / (jnp.finfo(point.tau.dtype).eps * point.tau)
+    # The terms that a distant origin brings to a row say nothing of how far its variables move.
+    of_rows = jnp.minimum(safeguards.rounding[0], jnp.finfo(point.tau.dtype).eps * farthest)
     rows, variables = lanes.partial_map(
-        lambda floor, error: floor * jnp.maximum(1, error * per_unit), floors, safeguards.rounding
+        lambda floor, error: floor * jnp.maximum(1, error * per_unit), floors, (of_rows, safeguards.rounding[1])
     )
     return rows, lanes.scale(safeguards.floor_share, variables)
 
