@@ -1,4 +1,4 @@
-"""Small LPs, SOCPs and SDPs with a known answer, dressed in numbers from 1e5 to 1e15 that cannot change it."""
+"""Small problems with a known answer, dressed in numbers from 1e5 to 1e15 that cannot change it."""
 
 from typing import Any
 
@@ -7,11 +7,12 @@ import numpy as np
 import fnipm_jax as fn
 from benchmarks import machine, options, report
 from benchmarks.dressings import FAMILIES, Batch, Verdicts, dressed, jacobians, judge, peers
+from benchmarks.dressings.batch import KINDS
 from benchmarks.race import OURS
 
 SOLVERS = {
     OURS: lambda batch: judge(batch, fn.solve_batch(batch.problem), jacobians(batch)),
-    "highs": lambda batch: judge(batch, peers.highs(batch)) if batch.problem.polyhedral else None,
+    "highs": lambda batch: judge(batch, peers.highs(batch)) if batch.family.endswith("LP") else None,
     "clarabel": lambda batch: judge(batch, peers.clarabel(batch)),
 }
 """By name: the function from a batch to its verdicts, or to None if the solver does not take the family."""
@@ -73,6 +74,7 @@ def main() -> None:
     add = parser.add_argument
     add("--families", nargs="+", choices=list(FAMILIES), default=list(FAMILIES), help="default: all")
     add("--count", type=options.positive(int), default=1200, help="problems a family (default: %(default)s)")
+    add("--barely", action="store_true", help="plant contradictions of 1e-5 to 1e-3, and nothing else")
     add("--seed", type=int, default=0, help="default: %(default)s")
     arguments = parser.parse_args()
     if arguments.seed < 0:
@@ -80,7 +82,9 @@ def main() -> None:
     machine.confine()
     tallies = []
     for family in arguments.families:
-        batch = dressed(family, arguments.count, arguments.seed)
+        batch = dressed(
+            family, arguments.count, arguments.seed, kinds=["barely infeasible"] if arguments.barely else KINDS
+        )
         tallies += _tallies(batch, _verdicts(batch, arguments.solvers))
     _print_tallies(tallies, arguments.solvers)
     report.conclude(arguments.json, machine.describe(arguments.solvers), seed=arguments.seed, tallies=tallies)

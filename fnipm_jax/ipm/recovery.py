@@ -170,10 +170,8 @@ def residuals_of(data: Data, residuals: Residuals, phase: Array) -> Residuals:
 def special_points(model: Model, verdict: Verdict, state: State, last: Point, beginning: Array) -> Point:
     """The state's point, except in the phases that have their own. A linear one goes on from the `last`."""
     phase, rays = state.phase, verdict.rays
-    y = jnp.where(
-        phase == Phase.NULL_SPACE, model.b, jnp.where(rays.infeasible < LIKELY, rays.y, verdict.best.y)
-    )
-    y = _cleaned(jnp.where(beginning, y, last.y))
+    y = jnp.where(phase == Phase.NULL_SPACE, model.b, verdict.best.y)
+    y = _cleaned(jnp.where(beginning, jnp.where(rays.infeasible < LIKELY, rays.y, y), last.y))
     point = lanes.select(phase == Phase.NULL_SPACE, model.start(1.0)._replace(y=y), state.point)
     if model.cone.polyhedral:
         point = lanes.select(among(phase, DUAL_PROJECTIONS), _on_dual_ray(model, y), point)

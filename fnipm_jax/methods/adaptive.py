@@ -9,6 +9,7 @@ from jax import Array
 
 from fnipm_jax import lanes, thresholds
 from fnipm_jax.cones.base import SymmetricCone
+from fnipm_jax.cones.orthant import PROXIMAL
 from fnipm_jax.lanes import Tree
 from fnipm_jax.linalg.cholesky import GROWTH
 from fnipm_jax.linalg.factor import GREATEST_SHIFT, least_shift
@@ -123,7 +124,11 @@ class Adaptive(Method):
         aim = _aim(model, state, gap / rank, proved)
         refinements = REFINEMENTS * (running & accuracy.refining) if plan.safeguards else 0
         second = running & accuracy.second_factor if plan.safeguards else None
-        safeguards = Safeguards(accuracy.shift, second, rounding, accuracy.floor_share)
+        # Inverse iteration is not refined, and is as accurate as its weights are even. So each floor is 1.
+        share = jnp.where(
+            state.phase == Phase.NULL_SPACE, 1 / PROXIMAL[gap.dtype.itemsize * 8], accuracy.floor_share
+        )
+        safeguards = Safeguards(accuracy.shift, second, rounding, share)
         system = HomogeneousSystem(model, point, residuals.above(rounding), aim.mu, refinements, safeguards)
 
         terms = curve.terms_of(system, aim, gap, self.order or plan.order)

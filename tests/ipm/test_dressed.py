@@ -14,50 +14,53 @@ import fnipm_jax as fn
 from benchmarks.dressings import FAMILIES, Answers, Jacobians, dressed, jacobians, judge, peers
 
 LINEAR = ["LP", "GeneralLP"]
-SAMPLES = [pytest.param((144, 0), id="quick"), pytest.param((2400, 1), id="large", marks=pytest.mark.slow)]
+OTHERS = [pytest.param(family, marks=pytest.mark.slow) for family in FAMILIES if family not in ("LP", "QP")]
 MILD = (1e3, 1e4)
 
 drawn = functools.cache(dressed)
-
-
-@functools.cache
-def solved(family, sample):
-    batch = drawn(family, *sample)
-    return batch, judge(batch, fn.solve_batch(batch.problem))
 
 
 def listed(batch, mask):
     return [batch.describe(index) for index in np.flatnonzero(mask)]
 
 
-@pytest.mark.parametrize("sample", SAMPLES)
+@pytest.mark.parametrize("family", ["LP", "QP", *OTHERS])
 class TestSolver:
-    @pytest.mark.parametrize("family", FAMILIES)
-    def test_no_status_is_false(self, family, sample):
-        batch, verdicts = solved(family, sample)
-        assert not listed(batch, verdicts.false_status)
+    """Each family's tests share one program."""
 
-    @pytest.mark.parametrize("family", FAMILIES)
-    def test_no_value_is_wrong(self, family, sample):
-        batch, verdicts = solved(family, sample)
-        assert not listed(batch, verdicts.wrong_value)
+    def test_no_answer_is_wrong_and_nearly_all_get_one(self, family):
+        batch = drawn(family, 1200, 1)
+        verdicts = judge(batch, fn.solve_batch(batch.problem))
+        assert not listed(batch, verdicts.false_status | verdicts.wrong_value | verdicts.unverified)
+        assert verdicts.no_answer.mean() <= (0.01 if batch.problem.polyhedral else 0.02)
 
-    @pytest.mark.parametrize("family", FAMILIES)
-    def test_every_definite_answer_passes_verify(self, family, sample):
-        batch, verdicts = solved(family, sample)
-        assert not listed(batch, verdicts.unverified)
+    @pytest.mark.parametrize("kind", ["barely infeasible", "unbounded"])
+    def test_each_planted_ray_is_found(self, family, kind):
+        batch = dressed(family, 400, dressings=["none"], kinds=[kind])
+        verdicts = judge(batch, fn.solve_batch(batch.problem))
+        assert not listed(batch, verdicts.false_status | verdicts.unverified)
+        assert verdicts.no_answer.sum() <= 1, listed(batch, verdicts.no_answer)
 
-    @pytest.mark.parametrize("family", LINEAR)
-    def test_nearly_every_lp_gets_an_answer(self, family, sample):
-        batch, verdicts = solved(family, sample)
-        assert verdicts.no_answer.mean() <= 0.01, listed(batch, verdicts.no_answer)
 
-    @pytest.mark.parametrize("family", FAMILIES)
-    def test_no_jacobian_is_wrong(self, family, sample):
-        batch = drawn(family, *sample)
-        derivatives = jacobians(batch)
-        assert (derivatives.status == fn.Status.OPTIMAL).any()
-        assert not listed(batch, judge(batch, planted_answers(batch), derivatives).wrong_jacobian)
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "solver"), [("GeneralLP", "by_variables"), ("QP", "sparse")])
+def test_a_row_that_is_eliminated_first_hides_no_contradiction_and_fears_no_origin(family, solver):
+    for batch in (
+        drawn(family, 1200, 1),
+        dressed(family, 400, dressings=["none"], kinds=["barely infeasible"]),
+    ):
+        verdicts = judge(batch, fn.solve_batch(batch.problem, linear_solver=solver))
+        assert not listed(batch, verdicts.false_status | verdicts.wrong_value | verdicts.unverified)
+        assert verdicts.no_answer.mean() <= 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [*LINEAR, "QP", "SOCP", "SDP"])
+def test_no_jacobian_is_wrong(family):
+    batch = drawn(family, 1200, 1)
+    derivatives = jacobians(batch)
+    assert (derivatives.status == fn.Status.OPTIMAL).any()
+    assert not listed(batch, judge(batch, planted_answers(batch), derivatives).wrong_jacobian)
 
 
 def planted_answers(batch):
@@ -77,7 +80,7 @@ def least_eigenvalue(batch, vector):
     )
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", [*LINEAR, "QP", "SOCP", "SDP"])
 def test_the_planted_rays_hold_in_exact_arithmetic(family):
     batch = drawn(family, 144, 0)
     for case in batch.cases:
@@ -85,7 +88,7 @@ def test_the_planted_rays_hold_in_exact_arithmetic(family):
         lower, upper = exact(np.r_[case.row_lower, case.lower]), exact(np.r_[case.row_upper, case.upper])
         if case.kind == "infeasible":
             w = np.r_[y, -(y @ A)]
-            if family not in LINEAR:
+            if family in ("SOCP", "SDP"):
                 assert least_eigenvalue(batch, w[len(y) :]) > 0
                 w[len(y) :][: batch.problem.cones[0].entries + batch.problem.cones[1].entries] = 0
             assert 0.5 <= w[w > 0] @ lower[w > 0] + w[w < 0] @ upper[w < 0] <= 2
@@ -93,7 +96,8 @@ def test_the_planted_rays_hold_in_exact_arithmetic(family):
             motion = np.r_[A @ d, d]
             assert (upper[motion > 0] == np.inf).all() and (lower[motion < 0] == -np.inf).all()
             assert -2 <= exact(case.c) @ d <= -0.5
-            assert family in LINEAR or least_eigenvalue(batch, d) >= 0
+            assert case.P is None or not (exact(case.P) @ d).any()
+            assert family not in ("SOCP", "SDP") or least_eigenvalue(batch, d) >= 0
 
 
 @pytest.mark.parametrize("dressing", ["units", "shift"])
