@@ -36,7 +36,12 @@ def _solve_all(problems: list[Reference], solvers: list[str], arguments: argpars
         try:
             for name in solvers:
                 answer = solve_apart(
-                    name, problem.path, core, arguments.time_limit, 1e9 * arguments.memory_limit
+                    name,
+                    problem.path,
+                    core,
+                    arguments.time_limit,
+                    1e9 * arguments.memory_limit,
+                    arguments.shuffle,
                 )
                 error = references.relative_error(problem, answer.get("objective"))
                 answers[name] = answer | {"error": error, "verdict": references.verdict(problem, answer)}
@@ -137,6 +142,7 @@ def _parser() -> argparse.ArgumentParser:
         help="holds a folder a collection (or FNIPM_DATA)",
     )
     parser.add_argument("--main", action="store_true", help="only the group that the first summary counts")
+    parser.add_argument("--shuffle", type=whole, default=0, metavar="SEED", help="reorder rows and columns")
     parser.add_argument("--min-rows", type=whole, default=0)
     parser.add_argument("--max-rows", type=whole, default=math.inf)
     parser.add_argument("--max-columns", type=whole, default=math.inf, help="for SDPs, the order")

@@ -30,9 +30,11 @@ from fnipm_jax.runtime.planner import choose
 Answer = dict[str, Any]
 
 
-def solve_apart(solver: str, path: Path, core: int, seconds: float, memory_bytes: float) -> Answer:
+def solve_apart(
+    solver: str, path: Path, core: int, seconds: float, memory_bytes: float, seed: int = 0
+) -> Answer:
     """The answer of a new process, within the limits. It has at least a lower-case `status`."""
-    with machine.launch("solvers.files", [solver, path, memory_bytes], [core]) as process:
+    with machine.launch("solvers.files", [solver, path, memory_bytes, seed], [core]) as process:
         try:
             output = process.communicate(timeout=seconds)[0]
         except subprocess.TimeoutExpired:
@@ -40,6 +42,20 @@ def solve_apart(solver: str, path: Path, core: int, seconds: float, memory_bytes
         finally:
             process.kill()
     return {"status": "crashed"} if process.returncode else json.loads(output.splitlines()[-1])
+
+
+def shuffled(problem: Any, seed: int) -> Any:
+    """The problem with its rows in a random order, and its columns too unless they belong to cones."""
+    A, rng = checks.matrix_of(problem), np.random.default_rng(seed)
+    rows, columns = map(rng.permutation, A.shape)
+    A = (A.tocsr() if scipy.sparse.issparse(A) else A)[rows]
+    if isinstance(problem, fn.ConeProgram):
+        return problem.replace(A=A, b=problem.b[rows])
+    fields = {name: getattr(problem, name)[rows] for name in ("row_lower", "row_upper")}
+    fields |= {name: getattr(problem, name)[columns] for name in ("c", "lower", "upper")}
+    if (P := checks.matrix_of(problem, "P")) is not None:
+        fields["P"] = (P.tocsr() if scipy.sparse.issparse(P) else P)[columns][:, columns]
+    return problem.replace(A=A[:, columns], **fields)
 
 
 def _analyse(problem: Any) -> None:
@@ -172,13 +188,13 @@ def _watch_memory(limit: float) -> None:
     os._exit(0)
 
 
-def _answer(solver: str, path: str, memory_bytes: str) -> None:
+def _answer(solver: str, path: str, memory_bytes: str, seed: str) -> None:
     machine.confine()
     threading.Thread(target=_watch_memory, args=[float(memory_bytes)], daemon=True).start()
     with warnings.catch_warnings(action="ignore"):
         problem = fn.read(path)
     try:
-        answer = SOLVERS[solver](problem)
+        answer = SOLVERS[solver](shuffled(problem, int(seed)) if int(seed) else problem)
     except ImportError:
         answer = {"status": "not_installed"}
     if not math.isfinite(answer.get("objective", math.nan)):

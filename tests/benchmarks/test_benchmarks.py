@@ -228,7 +228,7 @@ def test_a_collection_runs(tmp_path):
     (folder / "reference.csv").write_text("name,rows,cols,status,objective\ncap,1,1,optimal,-2\n")
     model = ["NAME", "ROWS", " N c", " L r", "COLUMNS", " x c -1 r 2", "RHS", " rhs r 4", "ENDATA"]
     (folder / "cap.mps").write_text("\n".join(model))
-    arguments = ("formats", "--data", tmp_path, "--solvers", "fnipm", "highs")
+    arguments = ("formats", "--data", tmp_path, "--shuffle", "1", "--solvers", "fnipm", "highs")
     answers = run(tmp_path, "collections", *arguments)["problems"][0]["answers"]
     assert [answer["verdict"] for answer in answers.values()] == ["right", "right"]
     answers = run(tmp_path, "collections", *arguments, "--time-limit", "0.001")["problems"][0]["answers"]
