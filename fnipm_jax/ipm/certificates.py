@@ -22,8 +22,6 @@ FAR = 1e4
 """A ray must rule out all points up to this multiple of the data, and of the equilibrated unit."""
 MARGIN = 100.0
 """The loop pursues a ray that is this much better than promised, with the error 1, until it stalls."""
-LIKELY = 1e8
-"""A candidate with a larger error misses some equation by a good part of its terms, and is no sign of a ray."""
 
 
 class Rays(NamedTuple):
@@ -38,6 +36,11 @@ class Rays(NamedTuple):
 def ray_tol(dtype: jnp.dtype) -> float:
     """ε."""
     return 1e-8 if dtype == jnp.float64 else 1e-5
+
+
+def likely_error(dtype: jnp.dtype) -> float:
+    """A candidate with a larger error misses an equation by much of its terms, and is no sign of a ray."""
+    return 1 / ray_tol(dtype)
 
 
 def rays_of(test: StoppingTest, point: Point, before: Point) -> Rays:

@@ -12,7 +12,7 @@ from jax import Array
 from fnipm_jax import lanes, thresholds
 from fnipm_jax.cones.base import Local
 from fnipm_jax.cones.orthant import Orthant
-from fnipm_jax.ipm.certificates import LIKELY
+from fnipm_jax.ipm.certificates import likely_error
 from fnipm_jax.ipm.judge import Task, Verdict
 from fnipm_jax.ipm.termination import StoppingTest
 from fnipm_jax.lanes import Tree
@@ -65,6 +65,7 @@ def following(task: Task, verdict: Verdict, phase: Array) -> tuple[Array, Array]
     near = errors.worst() <= jnp.sqrt(jnp.maximum(tol, jnp.finfo(tol.dtype).eps))
     stalled = (status == Status.INACCURATE) & ~(errors.worst() <= tol)
     wanted: dict[Phase, Array] = {}
+    likely = likely_error(tol.dtype)
     if method.certifies:
         if projects(model):
             wanted[Phase.PROJECTION] = stalled & (~near | (verdict.rays.unbounded < jnp.inf))
@@ -75,7 +76,7 @@ def following(task: Task, verdict: Verdict, phase: Array) -> tuple[Array, Array]
         doubtful = stalled & (~near | ((errors.primal > tol) & model.cone.polyhedral))
         wanted[Phase.FEASIBILITY] = doubtful | (open_ & (errors.worst() <= tol) & verdict.best.blind)
         if method.takes_phases and model.cone.polyhedral:
-            wanted[Phase.LAST_PROJECTION] = open_ & searched & (verdict.rays.infeasible < LIKELY)
+            wanted[Phase.LAST_PROJECTION] = open_ & searched & (status != Status.OPTIMAL) & (verdict.rays.infeasible < likely)
         wanted[Phase.RAY_FEASIBILITY] = status == Status.DUAL_INFEASIBLE
     if method.takes_phases and model.smoothing is not None:
         wanted[Phase.APPROACH] = smoothable(model, status) & ((status == Status.OPTIMAL) | near)
@@ -169,14 +170,14 @@ def residuals_of(data: Data, residuals: Residuals, phase: Array) -> Residuals:
 
 def special_points(model: Model, verdict: Verdict, state: State, last: Point, beginning: Array) -> Point:
     """The state's point, except in the phases that have their own. A linear one goes on from the `last`."""
-    phase, rays = state.phase, verdict.rays
+    phase, rays, likely = state.phase, verdict.rays, likely_error(last.y.dtype)
     y = jnp.where(phase == Phase.NULL_SPACE, model.b, verdict.best.y)
-    y = _cleaned(jnp.where(beginning, jnp.where(rays.infeasible < LIKELY, rays.y, y), last.y))
+    y = _cleaned(jnp.where(beginning, jnp.where(rays.infeasible < likely, rays.y, y), last.y))
     point = lanes.select(phase == Phase.NULL_SPACE, model.start(1.0)._replace(y=y), state.point)
     if model.cone.polyhedral:
         point = lanes.select(among(phase, DUAL_PROJECTIONS), _on_dual_ray(model, y), point)
     if projects(model):
-        ray = jnp.where(beginning & (rays.unbounded < LIKELY), rays.v, model.cone.variables(last.x))
+        ray = jnp.where(beginning & (rays.unbounded < likely), rays.v, model.cone.variables(last.x))
         point = lanes.select(phase == Phase.PROJECTION, _on_ray(model, ray), point)
     if model.smoothing is None:
         return point
