@@ -95,6 +95,7 @@ def test_many_tangents_of_one_problem_share_its_factor(size):
     np.testing.assert_allclose(jacobian[basic], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_both_ways_agree(monkeypatch):
     lps, optima = planted_lps(20, 9, 20)
     marked = as_numpy(fn.solve_batch(lps))

@@ -76,7 +76,9 @@ def following(task: Task, verdict: Verdict, phase: Array) -> tuple[Array, Array]
         doubtful = stalled & (~near | ((errors.primal > tol) & model.cone.polyhedral))
         wanted[Phase.FEASIBILITY] = doubtful | (open_ & (errors.worst() <= tol) & verdict.best.blind)
         if method.takes_phases and model.cone.polyhedral:
-            wanted[Phase.LAST_PROJECTION] = open_ & searched & (status != Status.OPTIMAL) & (verdict.rays.infeasible < likely)
+            wanted[Phase.LAST_PROJECTION] = (
+                open_ & searched & (status != Status.OPTIMAL) & (verdict.rays.infeasible < likely)
+            )
         wanted[Phase.RAY_FEASIBILITY] = status == Status.DUAL_INFEASIBLE
     if method.takes_phases and model.smoothing is not None:
         wanted[Phase.APPROACH] = smoothable(model, status) & ((status == Status.OPTIMAL) | near)

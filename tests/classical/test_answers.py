@@ -24,6 +24,7 @@ pytestmark = pytest.mark.usefixtures("unoptimized")
 EMBEDDED = [name for name, kind in METHODS.items() if not hasattr(kind, "zeta")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_planted_lps_under_jit_and_vmap(name):
     (lp, optimum), sol = planted(), solved(name)

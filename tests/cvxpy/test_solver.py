@@ -387,6 +387,7 @@ def test_an_infinite_side_that_cannot_be_met(never):
     assert problem.solve(solver=FNIPM()) == np.inf and problem.status == cp.INFEASIBLE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("declared", [False, True])
 def test_far_bounds_of_a_cone_program_are_infinite(declared):
     x, bounds = bounded([-1e30, -1e20], [1e20, 1e30], declared)

@@ -88,6 +88,7 @@ def test_the_program_has_no_callback(qp):
     assert "callback" not in str(program.trace(values, 0.0).jaxpr)
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_the_smoothed_minimum_over_a_ball():
     case = support.ball()
     layer, (c, centre, radius), mu = case.layer(), case.values.values(), 0.05
@@ -148,6 +149,7 @@ def test_vmap_and_jacfwd_of_the_most_entropy_are_those_of_softmax():
     assert_allclose(found, jax.vmap(jax.jacfwd(jax.nn.softmax))(scores), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_largest_box_within_a_budget_by_a_geometric_program():
     sides, prices, budget = cp.Variable(2, pos=True), cp.Parameter(2, pos=True), cp.Parameter(pos=True)
     problem = cp.Problem(cp.Maximize(cp.prod(sides)), [prices @ sides <= budget])

@@ -35,6 +35,7 @@ def general(mu, *data):
     return result.x, result.fun, result.slack[:3], marginals
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mu", "order"), ORDERS)
 def test_linprog_with_free_variables_and_infinite_bounds(mu, order):
     assert np.isfinite(general(mu, *LINEAR)[1])
@@ -69,6 +70,7 @@ def semidefinite(mu, A, b, C):
     return solution.x, solution.y, solution.s, solution.objective
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mu", "order"), ORDERS)
 def test_sdp(mu, order):
     sdp = member(planted_sdps(1, 4, 4)[0], 0)

@@ -46,7 +46,8 @@ def test_smoothing_gives_the_centre_in_the_users_units(mu):
     np.testing.assert_allclose(A.T @ y + s, c, rtol=1e-8)
 
 
-@pytest.mark.parametrize(("m", "n"), [(5, 10), pytest.param(16, 32, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("m", "n"), [(5, 10), (16, 32)])
 def test_jacobians_are_the_inverse_basis(m, n):
     lps, optima = planted_lps(1000, m, n)
     jacobians = np.asarray(
@@ -58,6 +59,7 @@ def test_jacobians_are_the_inverse_basis(m, n):
         assert np.abs(jacobian - expected).max() <= 1e-6 * max(1, np.abs(expected).max())
 
 
+@pytest.mark.slow
 def test_float32_jacobians():
     lps, optima = planted_lps(1000, M, N)
     single = jax.tree.map(np.float32, lps)

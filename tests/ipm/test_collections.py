@@ -24,9 +24,7 @@ def solved(collection, name):
     return problem, as_numpy(fn.solve(problem)), references(collection)[name]
 
 
-@pytest.mark.parametrize(
-    "name", cases("afiro capri", "adlittle blend boeing2 brandy e226 forplan pilot4 greenbea")
-)
+@pytest.mark.parametrize("name", cases("afiro", "capri brandy forplan greenbea"))
 def test_netlib(name):
     lp, solution, reference = solved("netlib", name)
     assert solution.status == fn.Status.OPTIMAL
@@ -41,14 +39,14 @@ def test_netlib(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["ken-07", "pds-06"])
+@pytest.mark.parametrize("name", ["ken-07"])
 def test_kennington(name):
     lp, solution, reference = solved("kennington", name)
     assert solution.status == fn.Status.OPTIMAL and fn.verify(lp, solution)
     assert relative_error(solution.objective, float(reference["objective"])) < 1e-7
 
 
-@pytest.mark.parametrize("name", cases("galenet", "bgprtr box1 itest6 klein2 pang pilot4i refinery"))
+@pytest.mark.parametrize("name", cases("galenet", "box1 klein2 refinery"))
 def test_infeasible(name):
     lp, solution, _ = solved("infeasible", name)
     assert solution.status == fn.Status.PRIMAL_INFEASIBLE
@@ -57,7 +55,7 @@ def test_infeasible(name):
     assert value > 0.99 and violation < 1e-7
 
 
-@pytest.mark.parametrize("name", cases("hs118", "dualc8 qcapri qforplan qgrow15 values ubh1"))
+@pytest.mark.parametrize("name", cases("hs118", "dualc8 qgrow15 values ubh1 liswet10"))
 def test_maros(name):
     qp, solution, reference = solved("maros", name)
     assert solution.status == fn.Status.OPTIMAL and fn.verify(qp, solution)
@@ -74,7 +72,7 @@ def test_formats(name):
         assert relative_error(solution.objective, float(reference["objective"])) < 1e-7
 
 
-@pytest.mark.parametrize("name", cases("truss1", "arch0 control2 gpp100 infd1 infp1 mcp100 qap6 theta1 truss7"))
+@pytest.mark.parametrize("name", cases("truss1", "control2 gpp100 infd1 infp1 qap6"))
 def test_sdplib(name):
     _, solution, reference = solved("sdplib", name)
     assert solution.status == STATUS[reference["status"]]

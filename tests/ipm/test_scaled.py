@@ -176,6 +176,7 @@ def test_totals_that_differ_by_less_than_the_tolerance(entry):
     checked(entry, case(costs, A_eq=sums, b_eq=sides), Status.OPTIMAL, 1, 1e-4, plain=True)
 
 
+@pytest.mark.slow
 def test_only_the_proved_constants_blame_zeta():
     lps, optima = planted_lps(24, 5, 10)
     proved = 1 / (4 * np.sqrt(2) * 10)
@@ -257,6 +258,7 @@ def test_far_bounds_leave_the_smoothed_jacobian_alone(entry, far):
     np.testing.assert_allclose(jacobian, barrier_jacobian(given, x), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_point_below_the_quality_floor_is_an_error_without_a_derivative():
     """FullNewton gives up at once if θ is too large, and near the optimum if the tolerance is too small."""
     lps, optima = planted_lps(96, 5, 10)
@@ -278,6 +280,7 @@ def test_a_point_below_the_quality_floor_is_an_error_without_a_derivative():
     assert np.abs(gradient.c[near]).max(1).min() > 0
 
 
+@pytest.mark.slow
 def test_an_sdp_with_a_duality_gap_is_not_given_a_value_between():
     """X₁₁ = 0 forces X₁₂ = 0, so the value X₃₃ is 1. The dual's is 0."""
     A = np.array([[[1.0, 0, 0], [0, 0, 0], [0, 0, 0]], [[0, 1, 0], [1, 0, 0], [0, 0, 1]]])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import fnipm_jax as fn
-from tests.kkt.support import COUNT, general_lps, slow, stored
+from tests.kkt.support import COUNT, general_lps, stored
 from tests.support import as_numpy, planted_socps
 
 STEP = 1e-5
@@ -36,9 +36,10 @@ def assert_like_differences(solve, data, direction, members, accuracy):
         assert reverse == pytest.approx(forward, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "shape"),
-    [("sparse", (14, 20)), slow("by_rows", (14, 20)), slow("by_variables", (40, 6))],
+    [("sparse", (14, 20)), ("by_rows", (14, 20)), ("by_variables", (40, 6))],
     ids=str,
 )
 def test_linear_programs(solver, shape):

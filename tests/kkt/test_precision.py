@@ -89,7 +89,8 @@ def test_only_the_lanes_that_need_it_take_the_float64_factor():
     assert (np.abs(found - x).max(0) < [1e-13, 1e-12, 1e-8]).all()
 
 
-@pytest.mark.parametrize("linear_solver", ["by_rows", slow("by_variables")])
+@pytest.mark.slow
+@pytest.mark.parametrize("linear_solver", ["by_rows", "by_variables"])
 def test_mixed_precision_meets_the_float64_tolerance(linear_solver, caplog):
     lps = general_lps(12, 10)
     with caplog.at_level("DEBUG", "fnipm_jax"):

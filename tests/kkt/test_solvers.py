@@ -97,7 +97,8 @@ def planted_cone_programs():
     return fn.ConeProgram(A, times(A, x), c, cones), (c * x).sum(1)
 
 
-@pytest.mark.parametrize("solver", ["sparse", slow("by_variables")])
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["sparse", "by_variables"])
 def test_second_order_cones(solver):
     programs, objective = planted_cone_programs()
     programs.b[0, -1] += 1

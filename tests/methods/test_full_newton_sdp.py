@@ -66,6 +66,7 @@ def test_a_large_q_shows_that_zeta_is_too_small():
     assert (np.nanmax(solutions.trace.q_norm, axis=1) > 0.57097).all()
 
 
+@pytest.mark.slow
 def test_a_diagonal_sdp_retraces_the_lp_with_roos_direction():
     lps, optima = planted_lps(COUNT, M, N)
     zeta = (optima.x + optima.s).max(1)

@@ -11,6 +11,7 @@ from tests.support import as_numpy, planted_sdps, planted_socps, relative_error
 COUNTS = [100, pytest.param(10_000, marks=pytest.mark.slow)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", COUNTS)
 def test_planted_sdps(count):
     sdps, optima = planted_sdps(count, 20, 10)
@@ -33,6 +34,7 @@ def test_planted_socps(count):
     assert np.median(np.abs(solutions.x - x).max(1)) < 1e-6
 
 
+@pytest.mark.slow
 def test_each_bad_sdp_gets_its_own_status():
     sdps, optima = planted_sdps(100, 20, 10)
     sdps.A[0, 3, 0, 1] += 1
@@ -74,7 +76,8 @@ def mixed_program(seed):
     return fn.ConeProgram(A, A @ np.concatenate(x), A.T @ rng.normal(size=m) + np.concatenate(s), cones)
 
 
-@pytest.mark.parametrize("form", [scipy.sparse.csr_array, pytest.param(np.asarray, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [scipy.sparse.csr_array, np.asarray])
 def test_mixed_cones_meet_the_optimality_conditions(form):
     for seed in range(3):
         program = mixed_program(seed)

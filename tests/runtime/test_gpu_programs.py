@@ -69,7 +69,8 @@ def test_the_counts_of_a_known_program():
         assert first.launches > second.launches >= 4 and first.bytes >= 6 * 2 * 64 * 64 * 8
 
 
-@pytest.mark.parametrize("linear_solver", ["auto", slow("sparse")])
+@pytest.mark.slow
+@pytest.mark.parametrize("linear_solver", ["auto", "sparse"])
 def test_statuses_in_a_tile_without_branches(linear_solver):
     lps = general_lps(12, 10)
     with gpu_layout() as plans:

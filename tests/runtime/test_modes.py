@@ -107,6 +107,7 @@ def test_derivatives_in_strict_modes(outer):
     assert_allclose(gradient, np.arange(6) @ jacobian_in_b(), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_export_with_an_open_batch_size():
     def objectives_and_gradients(lps):
         total = jax.grad(lambda c: fn.solve_batch(fn.LP(lps.A, lps.b, c)).objective.sum())
@@ -136,6 +137,7 @@ def test_an_open_axis_among_others_with_shared_data_for_both_platforms():
     assert_allclose(found, OPTIMUM.objective * np.outer(scales, scales[:2]), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_without_the_experimental_modules(quick_subprocesses):
     script = """
 import sys, jax

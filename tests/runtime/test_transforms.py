@@ -93,6 +93,7 @@ def test_one_bad_member_leaves_the_rest_unchanged():
         np.testing.assert_array_equal(ours[good], theirs[good])
 
 
+@pytest.mark.slow
 def test_options_may_have_the_batch_axis():
     tol, limit = np.where(np.arange(37) < 10, 1e-2, 1e-9), np.where(np.arange(37) < 36, 50, 1)
     solutions = fn.solve_batch(LPS, tol=tol, max_iter=limit)

@@ -70,6 +70,7 @@ def test_the_smoothed_derivative_belongs_to_the_smoothed_value():
     np.testing.assert_allclose(jacobians, expected, rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_against_differences_on_every_kind_of_face():
     """Random data with an interior. Optima have blocks inside, at the apex, and on curved and flat faces."""
     cones, rng = (fn.Exponential(3), fn.Power([0.01, 0.3, 0.8]), fn.NonNegative(2)), np.random.default_rng(0)

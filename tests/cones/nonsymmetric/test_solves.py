@@ -32,6 +32,7 @@ def batch(status=fn.Status.OPTIMAL):
     return fn.ConeProgram(A, b, c, MIXED), (c * x).sum(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1, 1e-4, 1e4])
 def test_planted_optima(scale):
     problem, optimum = batch()

@@ -75,6 +75,7 @@ def assert_near(found, wanted, tol):
     np.testing.assert_allclose(found, wanted, rtol=0, atol=tol * max(np.abs(wanted).max(), 1e-3))
 
 
+@pytest.mark.slow
 @each_solver
 def test_the_exact_derivative_whatever_the_size_and_condition_of_p(solver):
     rng = np.random.default_rng(0)
@@ -141,6 +142,7 @@ def test_degenerate_optima(solver):
     assert abs(level[0]).max() < 10
 
 
+@pytest.mark.slow
 def test_failed_members_add_nothing_to_the_gradient_of_what_they_share():
     rng = np.random.default_rng(4)
     qp, (x, y, s, _) = planted(rng, np.array([gram(rng, 6, 12)] * 8), 8, A=rng.normal(size=(4, 6)))

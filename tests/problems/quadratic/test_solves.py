@@ -50,16 +50,17 @@ def test_any_planted_optimum_is_found(seed, rows, columns, rank, scale, maximize
     assert fn.verify(qp, solution)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "count", "shared"),
     [
         ("by_rows", 8, "A"),
         ("by_variables", 72, "P"),
         ("sparse", 72, ""),
-        pytest.param("by_rows", 72, "P", marks=slow),
-        pytest.param("by_variables", 72, "A", marks=slow),
-        pytest.param("by_variables", 1, "", marks=slow),
-        pytest.param("sparse", 8, "P", marks=slow),
+        ("by_rows", 72, "P"),
+        ("by_variables", 72, "A"),
+        ("by_variables", 1, ""),
+        ("sparse", 8, "P"),
     ],
 )
 def test_a_batch_with_or_without_a_shared_matrix(solver, count, shared):
@@ -151,12 +152,13 @@ BLOCKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "solver", "touched"),
     [
         (("second-order", "free", "semidefinite", "orthant"), "auto", slice(None)),
-        pytest.param(("orthant", "free", "orthant"), "by_variables", slice(None), marks=slow),
-        pytest.param(("second-order", "free", "orthant"), "sparse", slice(3, None), marks=slow),
+        (("orthant", "free", "orthant"), "by_variables", slice(None)),
+        (("second-order", "free", "orthant"), "sparse", slice(3, None)),
     ],
 )
 def test_cone_programs(names, solver, touched):
