@@ -48,7 +48,7 @@ Pairs = tuple[Tree, Array]
 
 class _Passes(NamedTuple):
     terms: Point
-    pivot: Array
+    column: Column
     cross: Pairs
     work: Workspace | None
 
@@ -68,7 +68,7 @@ def _with_slot(stack: Tree, k: Array, entry: Tree) -> Tree:
 
 
 def terms_of(system: HomogeneousSystem, aim: Aim, gap: Array, order: int) -> Point:
-    """The column of τ and then d₁, ..., d_order, along a first axis. Each is a pass through the one solve."""
+    """d₁, ..., d_order along a first axis. The column of τ and each term take a pass through the one solve."""
     cone, plan, origin, mu = system.model.cone, system.model.plan, system.origin, aim.mu
     products, unit = (
         (system.products, origin.tau * origin.kappa),
@@ -81,7 +81,7 @@ def terms_of(system: HomogeneousSystem, aim: Aim, gap: Array, order: int) -> Poi
         """Σ dp_i∘ds_(k-i), from k = 2 on. It is written over the `last` sum."""
 
         def add(i: Array, total: Pairs) -> Pairs:
-            left, right = _at(terms, i), _at(terms, k - i)
+            left, right = _at(terms, i - 1), _at(terms, k - i - 1)
             return lanes.add(lanes.keep(i > 1, total), (cone.cross(left.x, right.s), left.tau * right.kappa))
 
         return plan.repeat(range(1, order), add, last, lambda i, _: i < k)
@@ -100,7 +100,7 @@ def terms_of(system: HomogeneousSystem, aim: Aim, gap: Array, order: int) -> Poi
         if isinstance(cone, SymmetricCone):
             return total
         curve = Curve(
-            lambda i: _at((terms.x, terms.s), i + 1), jnp.maximum(k - 1, 0), order, (1, *kept), (0, *aimed)
+            lambda i: _at((terms.x, terms.s), i), jnp.maximum(k - 1, 0), order, (1, *kept), (0, *aimed)
         )
         sides = lanes.partial_map(
             functools.partial(lanes.select, higher), cone.next_side(system.frame, curve), total[0]
@@ -109,18 +109,21 @@ def terms_of(system: HomogeneousSystem, aim: Aim, gap: Array, order: int) -> Poi
 
     def append(k: Array, last: _Passes) -> _Passes:
         eta = lanes.first_that_holds((k == 0, 1), (k == 1, aim.eta), otherwise=0 * mu)
-        column = Column(cone.variables(_at(last.terms.x, 0)), last.terms.y[0], last.pivot, k > 0)
+        column = last.column._replace(known=k > 0)
         cross = crossed(k, last.terms, last.cross)
         term, work = system.moving_tau(eta, change(k, last.terms, cross), column, last.work)
-        terms = _with_slot(last.terms, k, term)
+        terms = _with_slot(last.terms, jnp.maximum(k - 1, 0), term)
 
-        def eliminated(pivot: Array) -> Array:
-            return jnp.where((k == 0) & aim.homogeneous, system.column(_at(terms, 0), gap).pivot, pivot)
+        def eliminated(unknown: Column) -> Column:
+            found = system.column(_at(terms, 0), gap)
+            found = found._replace(pivot=jnp.where(aim.homogeneous, found.pivot, 0), known=unknown.known)
+            return found if plan.branches else lanes.select(k == 0, found, unknown)
 
-        return _Passes(terms, plan.if_any(k == 0, eliminated, last.pivot), cross, work)
+        return _Passes(terms, plan.if_any(k == 0, eliminated, last.column), cross, work)
 
-    blank = jax.tree.map(lambda leaf: jnp.zeros((order + 1, *leaf.shape), leaf.dtype), origin)
-    start = _Passes(blank, jnp.zeros_like(mu), lanes.zeros_like(products), system.workspace())
+    blank = jax.tree.map(lambda leaf: jnp.zeros((order, *leaf.shape), leaf.dtype), origin)
+    unknown = lanes.zeros_like(Column(cone.variables(origin.x), origin.y, mu, aim.bent))
+    start = _Passes(blank, unknown, lanes.zeros_like(products), system.workspace())
     end = jnp.where(aim.bent.any(), order + 1, 2)
     return plan.repeat(range(order + 1), append, start, lambda k, _: k < end).terms
 
@@ -136,7 +139,7 @@ def step_along(terms: Sequence[Point], length: Array) -> Point:
 def _listed(stack: Point) -> list[Point]:
     return [
         jax.tree.map(functools.partial(lax.index_in_dim, index=k, keepdims=False), stack)
-        for k in range(1, len(stack.tau))
+        for k in range(len(stack.tau))
     ]
 
 
