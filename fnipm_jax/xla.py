@@ -43,6 +43,8 @@ SPLIT_ENTRIES = 1 << 12
 """Well below the size of result, about 512 KB, from which XLA shares a gather or a sum among threads."""
 LEAST_STRETCH = 30
 """A stretch of fewer equations is left to fuse with its neighbours."""
+LONGEST_STRETCH = 5000
+"""LLVM's time grows faster than the size of a function, so more equations than this are cut into several calls."""
 
 _PLAIN = frozenset(
     """
@@ -180,7 +182,7 @@ def _in_stretches(closed: ClosedJaxpr, *arguments: Array) -> list[Array]:
     """The results of a jaxpr."""
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
-    stretches = [list(own) for _, own in itertools.groupby(jaxpr.eqns, _compiles_in_line)]
+    stretches = list(_stretches(jaxpr.eqns))
     last_use = {atom: i for i, own in enumerate(stretches) for atom in _read_by(own)}
     last_use |= {atom: len(stretches) for atom in jaxpr.outvars if not isinstance(atom, Literal)}
     for index, stretch in enumerate(stretches):
@@ -193,6 +195,21 @@ def _in_stretches(closed: ClosedJaxpr, *arguments: Array) -> list[Array]:
             function = _marked(function, [atom.aval for atom in inputs])
         values |= zip(outputs, function(*(values[atom] for atom in inputs)), strict=True)
     return [atom.val if isinstance(atom, Literal) else values[atom] for atom in jaxpr.outvars]
+
+
+def _stretches(equations: list[JaxprEqn]) -> Iterator[list[JaxprEqn]]:
+    """Runs of equations that all compile in line, or that all do not."""
+    for _, run in itertools.groupby(equations, _compiles_in_line):
+        stretch: list[JaxprEqn] = []
+        length = 0
+        for equation in run:
+            own = len(list(_nested([equation])))
+            if stretch and length + own > LONGEST_STRETCH:
+                yield stretch
+                stretch, length = [], 0
+            stretch.append(equation)
+            length += own
+        yield stretch
 
 
 def _with_calls(equation: JaxprEqn) -> JaxprEqn:
@@ -233,7 +250,8 @@ def _nested(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
 
 
 def _compiles_in_line(equation: JaxprEqn) -> bool:
-    return all(map(_is_plain, _nested([equation])))
+    nested = list(_nested([equation]))
+    return len(nested) <= LONGEST_STRETCH and all(map(_is_plain, nested))
 
 
 def _is_plain(equation: Any) -> bool:

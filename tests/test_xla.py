@@ -1,5 +1,6 @@
 """Small dense LPs run as one call on a CPU, and by separate operations where that is not possible."""
 
+import functools
 import re
 
 import jax
@@ -52,6 +53,19 @@ def test_the_stretches_between_library_calls_are_marked(monkeypatch):
     program, a = jax.jit(lambda a: xla.in_calls(function, [a])(a)), jnp.eye(8)
     assert kernels_in(program.lower(a)) == 2
     np.testing.assert_allclose(program(a), function(a), rtol=1e-12)
+
+
+@needs_kernels
+def test_a_long_stretch_is_cut(monkeypatch):
+    monkeypatch.setattr(xla, "LONGEST_STRETCH", 100)
+
+    def long(x):
+        return jax.lax.fori_loop(0, 3, lambda _, y: functools.reduce(lambda z, _: z * x + 1, range(140), y), x)
+
+    x = np.linspace(0, 0.5, 4)
+    cut = jax.jit(xla.in_calls(long, [x]))
+    assert cut.lower(x).as_text().count("xla_cpu_small_call") == 3
+    np.testing.assert_allclose(cut(x), 1 / (1 - x))
 
 
 def test_an_array_that_is_computed_once_keeps_its_bits():
