@@ -44,7 +44,7 @@ SPLIT_ENTRIES = 1 << 12
 LEAST_STRETCH = 30
 """A stretch of fewer equations is left to fuse with its neighbours."""
 LONGEST_STRETCH = 5000
-"""LLVM's time grows faster than the size of a function, so more equations than this are cut into several calls."""
+"""LLVM's time grows faster than the size of a function, so more equations are cut into several calls."""
 
 _PLAIN = frozenset(
     """
