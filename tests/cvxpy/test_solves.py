@@ -46,6 +46,7 @@ def directions(values):
         yield index, change, *map(tuple, moved)
 
 
+@pytest.mark.slow
 def test_each_member_has_its_own_answer_and_status(qp):
     case, values, program = qp
     (_, result), _ = program(values, 0.0)

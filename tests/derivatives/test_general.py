@@ -42,6 +42,7 @@ def test_linprog_with_free_variables_and_infinite_bounds(mu, order):
     check_grads(lambda *data: general(mu, *data), LINEAR, order, modes(order, "rev"), eps=1e-5)
 
 
+@pytest.mark.slow
 def test_marginals_are_the_gradient_also_of_a_fixed_variable():
     bounds = BOUNDS.copy()
     bounds[0] = 0.5
@@ -107,6 +108,7 @@ def second_order(mu, A, b, c):
     return solution.x, solution.y, solution.s, solution.objective
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mu", "order"), ORDERS)
 def test_socp(mu, order):
     check_grads(

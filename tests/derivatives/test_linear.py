@@ -32,7 +32,8 @@ def test_exact_derivatives_match_finite_differences():
     check_grads(exact, DATA, order=1, modes=["fwd", "rev"], eps=1e-5)
 
 
-@pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("order", [1, 2])
 def test_smoothed_derivatives_match_finite_differences(order):
     check_grads(smoothed, (*DATA, 0.1), order=order, modes=["fwd", "rev"], eps=1e-5)
 
@@ -82,6 +83,7 @@ def batch_gradient(field):
     return jax.jit(jax.grad(loss, has_aux=True))
 
 
+@pytest.mark.slow
 def test_the_objectives_gradient_is_the_solution_also_at_degenerate_optima():
     for degeneracy in (0.0, 0.5):
         lps, _ = planted_lps(8, M, N, degeneracy=degeneracy)

@@ -72,7 +72,7 @@ def test_formats(name):
         assert relative_error(solution.objective, float(reference["objective"])) < 1e-7
 
 
-@pytest.mark.parametrize("name", cases("truss1", "control2 gpp100 infd1 infp1 qap6"))
+@pytest.mark.parametrize("name", cases("", "truss1 control2 gpp100 infd1 infp1 qap6"))
 def test_sdplib(name):
     _, solution, reference = solved("sdplib", name)
     assert solution.status == STATUS[reference["status"]]

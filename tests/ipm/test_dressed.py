@@ -14,7 +14,7 @@ import fnipm_jax as fn
 from benchmarks.dressings import FAMILIES, Answers, Jacobians, dressed, jacobians, judge, peers
 
 LINEAR = ["LP", "GeneralLP"]
-OTHERS = [pytest.param(family, marks=pytest.mark.slow) for family in FAMILIES if family not in ("LP", "QP")]
+OTHERS = [pytest.param(family, marks=pytest.mark.slow) for family in FAMILIES if family != "QP"]
 MILD = (1e3, 1e4)
 
 drawn = functools.cache(dressed)
@@ -24,7 +24,7 @@ def listed(batch, mask):
     return [batch.describe(index) for index in np.flatnonzero(mask)]
 
 
-@pytest.mark.parametrize("family", ["LP", "QP", *OTHERS])
+@pytest.mark.parametrize("family", ["QP", *OTHERS])
 class TestSolver:
     """Each family's tests share one program."""
 

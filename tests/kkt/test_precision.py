@@ -49,6 +49,7 @@ def test_float32_at_a_condition_number_of_1e4(m, n, transform):
     assert np.quantile(relative_error(solutions.objective, objective)[solved], 0.99) < 5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [1, 30, 150])
 @pytest.mark.parametrize("rotated", [False, True])
 def test_float32_finds_where_boxes_touch(rotated, spread):

@@ -40,8 +40,8 @@ def with_references(kind, shared):
     [
         ("by_rows", "general", "dense"),
         ("by_variables", "tall", "dense"),
-        ("sparse", "general", "sparse"),
-        ("sparse", "standard", "shared sparse"),
+        slow("sparse", "general", "sparse"),
+        slow("sparse", "standard", "shared sparse"),
         slow("by_rows", "standard", "sparse"),
         slow("by_rows", "tall", "shared dense"),
         slow("by_variables", "general", "shared sparse"),

@@ -154,7 +154,8 @@ def test_a_warm_start_saves_factorizations_and_a_useless_one_does_no_harm():
         solved(LPS, OPTIMA.objective, start=useless)
 
 
-@pytest.mark.parametrize("count", [2000, pytest.param(100_000, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [2000, 100_000])
 def test_float32(count):
     lps, optima = planted_lps(count, M, N)
     solutions = as_numpy(fn.solve_batch(jax.tree.map(np.float32, lps)))

@@ -24,6 +24,7 @@ def reference_run(tau):
     return solved(SDPS, ZETA, tau)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tau", [1 / 8, 1e-2])
 def test_the_theory_holds_on_traces(tau):
     solutions = reference_run(tau)

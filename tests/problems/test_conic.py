@@ -25,6 +25,7 @@ def test_planted_sdps(count):
     assert np.median(np.abs(X - optima.x).max((1, 2))) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", COUNTS)
 def test_planted_socps(count):
     programs, x, objective = planted_socps(count, 8, 4, 4)

@@ -26,6 +26,7 @@ def run(devices, program):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 @quick
 def test_four_devices_give_the_results_of_one():
     run(

@@ -69,6 +69,7 @@ def test_32_bit_mode_inside_a_jitted_function():
     assert_allclose(jax.jit(x_of)(jax.tree.map(np.float32, ONE)), OPTIMUM.x, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_plain_calls_in_strict_modes():
     key, lp = jax.random.key(0), jax.device_put(ONE)
     with strict():
@@ -122,6 +123,7 @@ def test_an_export_with_an_open_batch_size():
         assert_allclose(gradients, OPTIMA.x[part], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_open_axis_among_others_with_shared_data_for_both_platforms():
     def objectives(bs, cs):
         over_c = jax.vmap(lambda b, c: fn.linprog(c, A_eq=ONE.A, b_eq=b).fun, (None, 0))

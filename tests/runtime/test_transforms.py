@@ -101,6 +101,7 @@ def test_options_may_have_the_batch_axis():
     assert solutions.status[36] == fn.Status.MAX_ITER
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [False, True])
 def test_working_memory_is_bounded_and_a_shared_matrix_is_not_copied(shared):
     def temporary_bytes(count):

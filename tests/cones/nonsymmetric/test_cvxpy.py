@@ -34,12 +34,13 @@ def geometric():
     return cp.Problem(cp.Maximize(h * w * d), constraints)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "dual_form"),
     [
         (atoms, True),
-        pytest.param(variables_in_cones, False, marks=pytest.mark.slow),
-        pytest.param(geometric, True, marks=pytest.mark.slow),
+        (variables_in_cones, False),
+        (geometric, True),
     ],
 )
 def test_values_and_duals(build, dual_form):

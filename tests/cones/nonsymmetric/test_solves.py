@@ -52,6 +52,7 @@ def test_rays(status):
     assert not fn.verify(problem, negated).passed.any()
 
 
+@pytest.mark.slow
 def test_a_large_solution_is_not_mistaken_for_none():
     """min z with exp(a) ≤ z. The ray (1, ½ - a) has a positive value, and is about exp(-a) from a proof."""
     a = np.array([5.0, 25, 30])

@@ -29,6 +29,7 @@ def batch(status):
     return fn.QP(root @ root.mT, A, c, np.where(loose, -np.inf, upper), upper, lower, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("status", [fn.Status.PRIMAL_INFEASIBLE, fn.Status.DUAL_INFEASIBLE])
 def test_no_status_is_false_and_nearly_all_rays_are_found(status):
     qps = batch(status)

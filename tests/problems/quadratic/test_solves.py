@@ -70,12 +70,13 @@ def test_a_batch_with_or_without_a_shared_matrix(solver, count, shared):
     assert_solved(qp, fn.solve_batch(qp, linear_solver=solver), objective)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "pattern"),
     [
         ("auto", "diagonal"),
-        pytest.param("by_variables", "banded", marks=slow),
-        pytest.param("sparse", "banded", marks=slow),
+        ("by_variables", "banded"),
+        ("sparse", "banded"),
     ],
 )
 def test_sparse_matrices_under_jit_and_vmap(solver, pattern):
