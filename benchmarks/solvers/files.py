@@ -26,6 +26,7 @@ from benchmarks.solvers import drivers
 from fnipm_jax.driver.memory import request_of
 from fnipm_jax.kkt.sparse import layout_of
 from fnipm_jax.runtime.planner import choose
+from fnipm_jax.sparse import as_sparse
 
 Answer = dict[str, Any]
 
@@ -49,13 +50,17 @@ def shuffled(problem: Any, seed: int) -> Any:
     A, rng = checks.matrix_of(problem), np.random.default_rng(seed)
     rows, columns = map(rng.permutation, A.shape)
     A = (A.tocsr() if scipy.sparse.issparse(A) else A)[rows]
+
+    def stored(matrix: Any) -> Any:
+        return as_sparse("the matrix", matrix) if scipy.sparse.issparse(matrix) else matrix
+
     if isinstance(problem, fn.ConeProgram):
-        return problem.replace(A=A, b=problem.b[rows])
+        return problem.replace(A=stored(A), b=problem.b[rows])
     fields = {name: getattr(problem, name)[rows] for name in ("row_lower", "row_upper")}
     fields |= {name: getattr(problem, name)[columns] for name in ("c", "lower", "upper")}
     if (P := checks.matrix_of(problem, "P")) is not None:
-        fields["P"] = (P.tocsr() if scipy.sparse.issparse(P) else P)[columns][:, columns]
-    return problem.replace(A=A[:, columns], **fields)
+        fields["P"] = stored((P.tocsr() if scipy.sparse.issparse(P) else P)[columns][:, columns])
+    return problem.replace(A=stored(A[:, columns]), **fields)
 
 
 def _analyse(problem: Any) -> None:
