@@ -106,14 +106,12 @@ def judge(task: Task, here: Iterate, last: Verdict, due: Array) -> tuple[Verdict
     model, method, tol = task.test.model, task.method, task.test.tol
     state, point, before = here.state, here.point, last.progress
     candidate, strict_errors = task.test.assess(point, here.images, here.sizes)
-    feasibility = among(state.phase, SEARCHES)
+    feasibility, optimising = among(state.phase, SEARCHES), among(state.phase, OPTIMISING)
 
     def measured(errors: Errors) -> Array:
         # Without the objective only the rows count, and those only once no ray is forming.
         of_rows = jnp.maximum(errors.primal, jnp.where(point.kappa < 1e-2 * point.tau, 0, 1 + tol))
-        own = jnp.where(
-            feasibility, of_rows, jnp.where(among(state.phase, OPTIMISING), errors.worst(), jnp.inf)
-        )
+        own = jnp.where(feasibility, of_rows, jnp.where(optimising, errors.worst(), jnp.inf))
         return method.error(model, state.point, here.residuals, own)
 
     error, strict = once((measured(candidate.errors), measured(strict_errors)))
@@ -154,7 +152,7 @@ def judge(task: Task, here: Iterate, last: Verdict, due: Array) -> tuple[Verdict
     )
     # A centering step leaves the errors as they were, give or take their rounding.
     as_good = solved & (strict <= jnp.maximum(2 * before.strict, tol))
-    better = among(state.phase, OPTIMISING) & jnp.where(solved_before, as_good, error < last.error)
+    better = optimising & jnp.where(solved_before, as_good, error < last.error)
     if model.smoothing is not None:
         smoothing = state.phase >= Phase.APPROACH
         errors = candidate.errors._replace(gap=model.proximity(point, model.smoothing))
@@ -162,11 +160,7 @@ def judge(task: Task, here: Iterate, last: Verdict, due: Array) -> tuple[Verdict
         status = jnp.where(smoothing, _centred(state, errors, last.best.errors, tol), status)
         better |= smoothing & jnp.isfinite(errors.worst())
     smooth = last.differentiable if task.needs_face is None else face.differentiable(model, point, tol)
-    outer = jnp.where(
-        among(state.phase, OPTIMISING) & ((state.outer > 0) | (state.phase == Phase.SOLVE)),
-        state.outer,
-        last.outer,
-    )
+    outer = jnp.where(optimising & ((state.outer > 0) | (state.phase == Phase.SOLVE)), state.outer, last.outer)
     status, progress, *counts = lanes.select(
         due, (status, progress, state.iterations, outer), (last.status, before, last.iterations, last.outer)
     )

@@ -188,16 +188,16 @@ def _refining(state: State) -> Array:
 
 def _aim(model: Model, state: State, mu: Array, proved: Array) -> Aim:
     """The kind of each lane's step: along the curve, a Newton step, or one that keeps μ."""
-    memory, phase = state.memory, state.phase
+    memory, phase, linear = state.memory, state.phase, among(state.phase, LINEAR)
     smoothing, centring = phase >= Phase.APPROACH, (memory.polish > 0) | (phase == Phase.CENTRING)
     eta = lanes.first_that_holds((centring, 0), (memory.short, proved), otherwise=jnp.ones_like(mu))
     fall = jnp.where(smoothing | (phase == Phase.NULL_SPACE), 0, eta)
-    newton = centring | memory.short | among(phase, LINEAR)
+    newton = centring | memory.short | linear
     # Where μ stays no bound has to be kept, and the higher terms centre better.
-    bent = (~newton | (fall == 0)) & ~among(phase, LINEAR)
+    bent = (~newton | (fall == 0)) & ~linear
     mu = jnp.where(phase == Phase.NULL_SPACE, 1, mu)
     mu = mu if model.smoothing is None else jnp.where(smoothing, model.smoothing, mu)
-    return once(Aim(mu, eta, fall, newton, bent, ~among(phase, LINEAR) & ~smoothing))
+    return once(Aim(mu, eta, fall, newton, bent, ~linear & ~smoothing))
 
 
 def _reviewed(

@@ -30,7 +30,7 @@ class Phase(enum.IntEnum):
     DUAL_PROJECTION = 2
     """The same for a ray y, which is to prove the problem infeasible."""
     NULL_SPACE = 3
-    """Inverse iteration from b, which finds the y with Aᵀy = 0 that shows the equations to contradict."""
+    """Inverse iteration from a likely ray or b, for a y with Aᵀy = 0 that shows the equations to contradict."""
     REFINED = 4
     """The solve again, refined from its first step, and without a contradiction within the tolerance."""
     FEASIBILITY = 5
