@@ -31,11 +31,9 @@ _MESSAGES = {
     Status.DUAL_INFEASIBLE: "The objective improves without limit along certificate.x.",
     Status.NUMERICAL_ERROR: "The iteration broke down far from a solution; rescale the data or use float64.",
     Status.INACCURATE: "Progress ended between tol and its square root; check the residuals, or raise tol.",
-    Status.INVALID_INPUT: "The data hold a NaN, a misplaced infinity an asymmetric matrix or an indefinite P.",
+    Status.INVALID_INPUT: "The data hold a NaN, a misplaced infinity, an asymmetric matrix or an indefinite P.",
     Status.ZETA_TOO_SMALL: "No optimal pair lies within zeta; raise it, or test feasibility with Adaptive.",
 }
 
 RUNNING = -1
 """The status of a member whose loop has not ended. It never reaches a user."""
-DEFERRED = -2
-"""The status of a member that needs a rare path, in a program without them. Nor does this one."""

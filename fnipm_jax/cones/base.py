@@ -62,13 +62,13 @@ class Frame(abc.ABC):
     def divided(self, products: Tree) -> Tree:
         """The q with p∘q = products. Then  s∘dp + p∘ds = products  reads  ds = q - (s/p) dp."""
 
-    def condense(self, local: Local, quotient: Tree) -> Tree:
-        """The f of  H dv - Aᵀdy = f, from the right-hand sides `local` and that q."""
-        return lanes.subtract(quotient, local.dual)
+    def condensed(self, local: Local) -> Tree:
+        """The r of  H dv - Aᵀdy = Gᵀq - r, for the right-hand sides `local` and that q."""
+        return local.dual
 
-    def expand(self, dv: Tree, bound: Tree, quotient: Tree) -> tuple[Tree, Tree]:
-        """(dx, ds), given dv, the right-hand side of the bounds and that q."""
-        return dv, lanes.subtract(quotient, dv)
+    def expand(self, dv: Tree, bound: Tree, quotient: Tree, t: Array) -> tuple[Tree, Tree]:
+        """(dx, ds), given dv, the right-hand side of the bounds and that q, of which dx gains t times x."""
+        return lanes.move(dv, t, self.x), lanes.subtract(quotient, lanes.move(dv, t, self.s))
 
     def hessian(self, v: Tree) -> Tree:
         """H v."""

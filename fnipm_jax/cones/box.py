@@ -15,6 +15,7 @@ from jax import Array
 from fnipm_jax.cones.base import Cone, Frame, Local, positive_part
 from fnipm_jax.cones.orthant import DiagonalFrame, SomeBounds, rigid, variable_floor
 from fnipm_jax.lanes import Tree
+from fnipm_jax.xla import once
 
 _SIGNS = np.array([1, -1])[:, None, None]
 
@@ -35,12 +36,12 @@ class BoxFrame(DiagonalFrame):
         curvature = self._ratios[0] + self._ratios[1]
         super().__init__(x, s, reciprocal, curvature, box.movable / jnp.maximum(curvature, floor))
 
-    def condense(self, local: Local, quotient: Array) -> Array:
-        return self.box.G_transpose(quotient + self._ratios * local.bound) - local.dual
+    def condensed(self, local: Local) -> Array:
+        return once(local.dual - self.box.G_transpose(self._ratios * local.bound))
 
-    def expand(self, dv: Array, bound: Array, quotient: Array) -> tuple[Boxed, Array]:
-        dp = self.box.G(dv) - bound
-        return Boxed(dv, dp), quotient - self._ratios * dp
+    def expand(self, dv: Array, bound: Array, quotient: Array, t: Array) -> tuple[Boxed, Array]:
+        dp = self.box.G(dv) - bound + t * self.x.slack
+        return Boxed(dv + t * self.x.value, dp), quotient - self._ratios * dp
 
 
 @jax.tree_util.register_dataclass

@@ -34,8 +34,9 @@ class DiagonalFrame(Frame):
     def divided(self, products: Array) -> Array:
         return products * self.reciprocal
 
-    def expand(self, dv: Array, bound: Tree, quotient: Array) -> tuple[Tree, Array]:
-        return dv, quotient - self.curvature * dv
+    def expand(self, dv: Array, bound: Tree, quotient: Array, t: Array) -> tuple[Tree, Array]:
+        dx = dv + t * self.x
+        return dx, quotient - self.curvature * dx
 
     def hessian(self, v: Array) -> Array:
         return self.curvature * v

@@ -23,10 +23,6 @@ def _unzip(pairs: tuple[tuple[Tree, Tree], ...]) -> tuple[Tree, Tree]:
     return tuple(first for first, _ in pairs), tuple(second for _, second in pairs)
 
 
-def _locals(local: Local) -> list[Local]:
-    return [Local(*own) for own in zip(*local, strict=True)]
-
-
 def _frames(frame: Frame) -> tuple[Frame, ...]:
     assert isinstance(frame, ProductFrame)
     return frame.parts
@@ -42,11 +38,8 @@ class ProductFrame(Frame):
     def divided(self, products: Tree) -> Tree:
         return _each(self.parts, "divided", products)
 
-    def condense(self, local: Local, quotient: Tree) -> Tree:
-        return _each(self.parts, "condense", _locals(local), quotient)
-
-    def expand(self, dv: Tree, bound: Tree, quotient: Tree) -> tuple[Tree, Tree]:
-        return _unzip(_each(self.parts, "expand", dv, bound, quotient))
+    def expand(self, dv: Tree, bound: Tree, quotient: Tree, t: Array) -> tuple[Tree, Tree]:
+        return _unzip(_each(self.parts, "expand", dv, bound, quotient, shared=(t,)))
 
     def hessian(self, v: Tree) -> Tree:
         return _each(self.parts, "hessian", v)

@@ -151,25 +151,30 @@ def _typical(*pairs: tuple[Tree, Tree]) -> list[Any]:
     are passes of one loop.
     """
     given = [pair for pair in pairs if pair[0] is not None]
-    noise = [NOISE * jnp.minimum(peak, 1) for peak in lanes.reductions(peaks=[data for data, _ in given])]
-    info = jnp.finfo(noise[0].dtype)
+    peaks = lanes.reductions(peaks=[data for data, _ in given])
+    info = jnp.finfo(peaks[0].dtype)
+    whole, infinite = jnp.dtype(f"int{info.bits}"), 2 * info.maxexp - 1  # the exponent as it is stored
+
+    def above_noise(pair: tuple[Tree, Tree], peak: Array) -> list[Array]:
+        least = NOISE * jnp.minimum(peak, 1)
+        leaves = zip(*map(jax.tree.leaves, pair), strict=True)
+        return once([jnp.where(jnp.abs(data) > least, jnp.abs(data * scales), 0) for data, scales in leaves])
+
+    sizes = list(map(above_noise, given, peaks))
 
     def means(index: Array, last: list[Array]) -> list[Array]:
         """The means of the exponents up to the last ones; in the third pass those of the entries."""
 
-        def terms(least: Array, most: Array, data: Array, scales: Array) -> tuple[Array, Array]:
-            size = jnp.abs(data * scales)
-            exponent = (lax.bitcast_convert_type(size, f"int{info.bits}") >> info.nmant).astype(size.dtype)
-            counted = (jnp.abs(data) > least) & (exponent <= most + jnp.where(index == 2, math.log2(SPREAD), 0))
-            return jnp.where(counted, jnp.where(index == 2, size, exponent), 0), counted.astype(size.dtype)
+        def terms(most: Array, size: Array) -> tuple[Array, Array]:
+            limit = jnp.minimum(most + jnp.where(index == 2, 1 + math.log2(SPREAD), 1), infinite).astype(whole)
+            size = jnp.where(size < lax.bitcast_convert_type(limit << info.nmant, size.dtype), size, 0)
+            exponent = (lax.bitcast_convert_type(size, whole) >> info.nmant).astype(jnp.int32)
+            return jnp.where(index == 2, size, exponent.astype(size.dtype)), (size > 0).astype(size.dtype)
 
-        found = [
-            [terms(least, most, *leaves) for leaves in zip(*map(jax.tree.leaves, pair), strict=True)]
-            for pair, least, most in zip(given, noise, last, strict=True)
-        ]
+        found = [[terms(most, leaf) for leaf in own] for own, most in zip(sizes, last, strict=True)]
         totals = lanes.reductions([part for own in found for part in zip(*own, strict=True)])
         return [total / jnp.maximum(count, 1) for total, count in zip(totals[::2], totals[1::2], strict=True)]
 
-    first = [jnp.full(lanes.width(given), jnp.inf, info.dtype)] * len(given)
+    first = [jnp.full(lanes.width(given), infinite, info.dtype)] * len(given)
     results = iter(lax.fori_loop(0, 3, means, first))
     return [None if data is None else next(results) for data, _ in pairs]

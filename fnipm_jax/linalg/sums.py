@@ -33,14 +33,16 @@ def _weighted_rows(table: Array, factors: Array, x: Array) -> list[Array]:
     return [lanes.summed(factors[k] * rows_of(x, table[k]) for k in range(len(table)))]
 
 
-def _cheapest_tail(excess: np.ndarray) -> tuple[float, int]:
-    """The cost, in terms, of adding up runs of these lengths in chunks, and the best length of a chunk."""
-
-    def cost(depth: int) -> float:
-        chunks = -(-excess // depth)
-        return chunks.sum() * (depth + 1) + (chunks.max() > 1) * (2 * chunks.sum() + PASS_TERMS)
-
-    return min((cost(depth), depth) for depth in DEPTHS)
+def _cheapest_depths(lengths: np.ndarray) -> tuple[int, int]:
+    """The depth of the head and the length of a chunk with which sums of these lengths take the fewest terms."""
+    size, (distinct, counts) = len(lengths), np.unique(lengths, return_counts=True)
+    heads, tails = np.array((0, *DEPTHS))[:, None], np.array(DEPTHS)
+    chunks = -(-np.maximum(distinct - heads, 0)[:, None] // tails[:, None])
+    total, joined = chunks @ counts, chunks.max(-1, initial=0) > 1
+    tail = total * (tails + 1) + joined * (2 * total + PASS_TERMS)
+    costs = heads * size + (total > 0) * (tail + size + PASS_TERMS)
+    head, chunk = np.unravel_index(costs.argmin(), costs.shape)
+    return int(heads[head, 0]), DEPTHS[chunk]
 
 
 class Sums:
@@ -58,12 +60,7 @@ class Sums:
         order = np.argsort(targets, kind="stable")
         target = targets[order]
         place = np.arange(len(order)) - (np.cumsum(lengths) - lengths)[target]
-
-        def cost(depth: int) -> float:
-            excess = lengths[lengths > depth] - depth
-            return depth * size + (_cheapest_tail(excess)[0] + size + PASS_TERMS if excess.size else 0)
-
-        depth = min((0, *DEPTHS), key=cost)
+        depth, chunk = _cheapest_depths(lengths)
         first = place < depth
         self._size, self._sources, self._in_calls = size, sources, in_calls
         self._head = _table(order[first], place[first], target[first], (depth, size))
@@ -72,7 +69,6 @@ class Sums:
         if not long.size:
             return
         excess = lengths[long] - depth
-        chunk = _cheapest_tail(excess)[1]
         chunks = -(-excess // chunk)
         # The short sums read one last, empty total.
         self._total = np.full(size, long.size)

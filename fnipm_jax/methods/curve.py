@@ -108,7 +108,7 @@ def terms_of(system: HomogeneousSystem, aim: Aim, gap: Array, order: int) -> Poi
         return lanes.overlay(total[0], sides), total[1]
 
     def append(k: Array, last: _Passes) -> _Passes:
-        eta = lanes.first_that_holds((k == 0, 1), (k == 1, aim.eta), otherwise=0 * mu)
+        eta = once(lanes.first_that_holds((k == 0, 1), (k == 1, aim.eta), otherwise=0 * mu))
         column = last.column._replace(known=k > 0)
         cross = crossed(k, last.terms, last.cross)
         term, work = system.moving_tau(eta, change(k, last.terms, cross), column, last.work)

@@ -91,6 +91,7 @@ class NewtonSystem:
         self.kkt = model.solver.factor(self.frame, regularization, safeguards is None, second)
         self.factorizations = self.kkt.attempts
         self._local = Local(self.frame.covector(residuals.local.dual), residuals.local.bound)
+        self._condensed = self.frame.condensed(self._local)
         self._refinement = None
         if not isinstance(refinements, int) or refinements:
             rounding = safeguards.rounding if safeguards else model.rounding(point)
@@ -131,9 +132,8 @@ class NewtonSystem:
         """The same, refined if there is a workspace. With a `column` τ moves too; see `HomogeneousSystem`."""
         frame, origin, rows = self.frame, self.origin, self.residuals.rows
         quotient = frame.divided(products)
-        rhs = lanes.widen(
-            (frame.condense(lanes.scale(eta, self._local), quotient), eta * rows), len(origin.tau)
-        )
+        dual = lanes.move(self.model.cone.G_transpose(quotient), -eta, self._condensed)
+        rhs = lanes.widen((dual, eta * rows), len(origin.tau))
         equations = self._equations(column)
         if self._refinement is None or work is None:
             dv, dy, t = equations.solve(rhs)
@@ -143,11 +143,8 @@ class NewtonSystem:
                 equations, rhs, allowed, limit if column is None else limit * column.known, work
             )
             dv, dy, t = work.unknowns
-        bound = lanes.scale(eta + t, self._local.bound)
-        dx, ds = frame.expand(dv, bound, quotient if column is None else lanes.move(quotient, -2 * t, origin.s))
-        zero = jnp.zeros_like(t)
-        step = Point(dx, dy, ds, zero, zero)
-        return step if column is None else lanes.move(step, t, origin._replace(kappa=-origin.kappa)), work
+        dx, ds = frame.expand(dv, lanes.scale(eta + t, self._local.bound), quotient, t)
+        return Point(dx, dy + t * origin.y, ds, t * origin.tau, -t * origin.kappa), work
 
     def _equations(self, column: Column | None) -> Equations:
         """The KKT system in (dv, dy), bordered by t = dτ/τ if there is a column."""
@@ -168,8 +165,8 @@ class NewtonSystem:
             sides = dual, self.kkt.A.apply(dv)
             if column is None:
                 return sides
-            border = frame.condense(self._local, lanes.scale(-2.0, origin.s)), self.residuals.rows
-            return lanes.move(sides, -t, border)
+            border = lanes.move(self._condensed, 2.0, cone.G_transpose(origin.s)), -self.residuals.rows
+            return lanes.move(sides, t, border)
 
         return Equations(solve, apply, self._inexact)
 

@@ -31,9 +31,7 @@ def laws(cone, a, b, d):
     frame = cone.frame(x, s)
     centre = cone.centre(a, b, mu)
     step = cone.longest_step(x, lanes.move(d, -10.0, e))
-    dx = frame.weight(
-        frame.condense(jax.tree.map(jnp.zeros_like, cone.residual(x, s, s, 1.0)), frame.divided(d))
-    )
+    dx = frame.weight(cone.G_transpose(frame.divided(d)))
     squares = cone.eigenvalues(cone.product(frame.x, frame.s)) / mu
     return {
         "unit": (cone.product(e, x), x),
