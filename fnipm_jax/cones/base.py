@@ -156,6 +156,11 @@ class Cone(abc.ABC):
     def centre(self, v: Tree, reduced: Tree, mu: Array) -> tuple[Tree, Tree]:
         """(x, s) with p∘s = μe, near the variables v and the reduced costs Gᵀs = `reduced`."""
 
+    def on_dual_ray(self, reduced: Tree) -> tuple[Tree, Tree]:
+        """(x, s) at x = 0, with a Hessian of 1 where -Aᵀy is to vanish, and a huge one where it is not."""
+        e, zero = self.identity(reduced), thresholds.RAY_ZERO(reduced.dtype)
+        return zero * e, jnp.where(self.block_norms(reduced) > thresholds.RAY_SUPPORT(e.dtype), e, zero * e)
+
     @abc.abstractmethod
     def inverse(self, s: Tree) -> Tree:
         """The primal point whose slack is s⁻¹."""
@@ -219,6 +224,10 @@ class Cone(abc.ABC):
     def nearest(self, v: Tree) -> Tree:
         """The feasible variables nearest to those of an iterate. A curved cone's are feasible as they are."""
         return v
+
+    def into_dual(self, s: Tree) -> Tree:
+        """A multiplier that rounding has not moved out of the dual cone."""
+        return s
 
     def within_bounds(self, x: Tree, tau: Array) -> Tree:
         """A primal point whose variables rounding has not moved out of their bounds."""

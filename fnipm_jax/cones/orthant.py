@@ -136,7 +136,6 @@ class Orthant(SymmetricCone):
         return self._primal(v, p), s
 
     def on_dual_ray(self, reduced: Array) -> tuple[Tree, Array]:
-        """(x, s) at x = 0, with a Hessian of 1 where -Aᵀy is to vanish, and a huge one where it is an s > 0."""
         s, zero = self.G(reduced), thresholds.RAY_ZERO(reduced.dtype)
         s = self.identity(s) * jnp.where(s > thresholds.RAY_SUPPORT(s.dtype), s, zero)
         return self._primal(jnp.zeros_like(reduced), jnp.full_like(s, zero)), s

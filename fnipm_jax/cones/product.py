@@ -116,6 +116,9 @@ class Product(Cone):
     def centre(self, v: Tree, reduced: Tree, mu: Array) -> tuple[Tree, Tree]:
         return _unzip(_each(self.parts, "centre", v, reduced, shared=(mu,)))
 
+    def on_dual_ray(self, reduced: Tree) -> tuple[Tree, Tree]:
+        return _unzip(_each(self.parts, "on_dual_ray", reduced))
+
     def inverse(self, s: Tree) -> Tree:
         return _each(self.parts, "inverse", s)
 
@@ -157,6 +160,9 @@ class Product(Cone):
 
     def nearest(self, v: Tree) -> Tree:
         return _each(self.parts, "nearest", v)
+
+    def into_dual(self, s: Tree) -> Tree:
+        return _each(self.parts, "into_dual", s)
 
     def recession(self, v: Tree) -> Tree:
         return _each(self.parts, "recession", v)

@@ -141,5 +141,8 @@ class SecondOrderCones(SymmetricCone):
     def inverse(self, s: Array) -> Array:
         return 2 * reflect(s) / _length(s) ** 2
 
+    def into_dual(self, s: Array) -> Array:
+        return s + self.identity(s) * jnp.maximum(-_spectrum(s)[0], 0)
+
     def block_sizes(self, sizes: Array) -> Array:
         return jnp.broadcast_to(sizes.max(1, keepdims=True), sizes.shape)

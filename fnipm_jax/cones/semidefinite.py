@@ -102,6 +102,9 @@ class SemidefiniteCones(SymmetricCone):
         inverse = divided(cholesky(s), self.identity(s))
         return symmetric(times(transposed(inverse), inverse))
 
+    def into_dual(self, s: Array) -> Array:
+        return s + _unit(s) * jnp.maximum(-eigh(s)[0][:, :1, None], 0)
+
     def block_sizes(self, sizes: Array) -> Array:
         return jnp.broadcast_to(sizes.sum((1, 2), keepdims=True) / sizes.shape[1], sizes.shape)
 

@@ -76,16 +76,17 @@ class Verdict(NamedTuple):
     progress: Progress
     iterations: Array
     outer: Array
+    stage: Array
+    """The last phase that was not a projection."""
 
     @staticmethod
     def blank(model: Model, status: Array) -> "Verdict":
         """The verdict before the first step."""
         v, y, s = lanes.zeros_like((model.c, model.b, model.start(1.0).s))
         unknown, zero = jnp.full(status.shape, jnp.inf, y.dtype), jnp.zeros_like(status)
-        best = Candidate(v, y, s, jnp.zeros_like(unknown), Errors(unknown, unknown, unknown), zero > 0)
-        return Verdict(
-            status, best, unknown, zero > 0, Rays(y, v, unknown, unknown), Progress.none(unknown), zero, zero
-        )
+        errors, rays = Errors(unknown, unknown, unknown), Rays(y, v, unknown, unknown)
+        best = Candidate(v, y, s, y, jnp.zeros_like(unknown), errors, zero > 0, zero > 0)
+        return Verdict(status, best, unknown, zero > 0, rays, Progress.none(unknown), zero, zero, zero)
 
     def reopened(self, beginning: Array, phase: Array) -> "Verdict":
         """This verdict where a phase begins. Its progress counts anew, and a centre has errors of its own."""
@@ -98,6 +99,7 @@ class Verdict(NamedTuple):
             ),
             rays=self.rays._replace(infeasible=infeasible, unbounded=unbounded),
             progress=lanes.select(beginning, Progress.none(self.error), self.progress),
+            stage=jnp.where(among(phase, PROJECTIONS), self.stage, phase),
         )
 
 
@@ -106,12 +108,13 @@ def judge(task: Task, here: Iterate, last: Verdict, due: Array) -> tuple[Verdict
     model, method, tol = task.test.model, task.method, task.test.tol
     state, point, before = here.state, here.point, last.progress
     candidate, strict_errors = task.test.assess(point, here.images, here.sizes)
-    feasibility, optimising = among(state.phase, SEARCHES), among(state.phase, OPTIMISING)
+    feasibility, optimising = among(state.phase, (*SEARCHES, Phase.BOUNDEDNESS)), among(state.phase, OPTIMISING)
 
     def measured(errors: Errors) -> Array:
-        # Without the objective only the rows count, and those only once no ray is forming.
-        of_rows = jnp.maximum(errors.primal, jnp.where(point.kappa < 1e-2 * point.tau, 0, 1 + tol))
-        own = jnp.where(feasibility, of_rows, jnp.where(optimising, errors.worst(), jnp.inf))
+        # Without c only the rows count and without b only the columns, and those only once no ray is forming.
+        side = jnp.where(state.phase == Phase.BOUNDEDNESS, errors.dual, errors.primal)
+        side = jnp.maximum(side, jnp.where(point.kappa < 1e-2 * point.tau, 0, 1 + tol))
+        own = jnp.where(feasibility, side, jnp.where(optimising, errors.worst(), jnp.inf))
         return method.error(model, state.point, here.residuals, own)
 
     error, strict = once((measured(candidate.errors), measured(strict_errors)))
@@ -166,7 +169,7 @@ def judge(task: Task, here: Iterate, last: Verdict, due: Array) -> tuple[Verdict
     )
     status = once(status)
     best = lanes.select(due & better, (candidate, error, smooth), (last.best, last.error, last.differentiable))
-    return Verdict(status, *best, rays, progress, *counts), final
+    return Verdict(status, *best, rays, progress, *counts, last.stage), final
 
 
 def _best_rays(task: Task, here: Iterate, last: Rays, due: Array) -> tuple[Rays, Array]:
@@ -182,7 +185,8 @@ def _best_rays(task: Task, here: Iterate, last: Rays, due: Array) -> tuple[Rays,
     def sought(last: Rays) -> Rays:
         rays: Tree = rays_of(task.test, point, before)
         infeasible = likely & (rays.infeasible < last.infeasible)
-        unbounded = likely & (rays.unbounded < last.unbounded) & among(phase, (*OPTIMISING, Phase.PROJECTION))
+        unbounded = likely & (rays.unbounded < last.unbounded)
+        unbounded &= among(phase, (*OPTIMISING, Phase.PROJECTION, Phase.BOUNDEDNESS))
         return Rays(*map(lanes.select, (infeasible, unbounded) * 2, rays, last))
 
     rays = task.test.model.plan.if_any(likely, sought, last)

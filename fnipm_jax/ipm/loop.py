@@ -16,7 +16,7 @@ from fnipm_jax.ipm.recovery import Data
 from fnipm_jax.ipm.tracing import Tracer
 from fnipm_jax.kkt.plan import Plan
 from fnipm_jax.lanes import Tree
-from fnipm_jax.methods.base import DUAL_PROJECTIONS, LINEAR, OPTIMISING, PROJECTIONS, Notes, Phase, State, among
+from fnipm_jax.methods.base import LINEAR, OPTIMISING, PROJECTIONS, Notes, Phase, State, among
 from fnipm_jax.newton.model import Guess, Images, Model, Point, Residuals
 from fnipm_jax.status import RUNNING, Status
 
@@ -161,7 +161,7 @@ class Loop:
         point, phase = carry.state.point, carry.state.phase
         tau = jnp.where(among(phase, PROJECTIONS), 0, point.tau)
         new = carry.data.applied(self.model).admissible(point, tau)
-        of_y = among(phase, (*DUAL_PROJECTIONS, Phase.NULL_SPACE))
+        of_y = among(phase, (Phase.DUAL_PROJECTION, Phase.NULL_SPACE))
         return new if new.y is point.y else new._replace(y=jnp.where(of_y, point.y, new.y))
 
     def _evaluated(self, carry: Carry, before: Point, due: Array) -> Iterate:

@@ -16,7 +16,7 @@ from fnipm_jax.ipm.certificates import likely_error
 from fnipm_jax.ipm.judge import Task, Verdict
 from fnipm_jax.ipm.termination import StoppingTest
 from fnipm_jax.lanes import Tree
-from fnipm_jax.methods.base import DUAL_PROJECTIONS, LINEAR, PROJECTIONS, SEARCHES, Phase, State, among
+from fnipm_jax.methods.base import LINEAR, PROJECTIONS, SEARCHES, Phase, State, among
 from fnipm_jax.newton.model import Model, Point, Residuals
 from fnipm_jax.status import RUNNING, Status
 from fnipm_jax.xla import once
@@ -54,36 +54,46 @@ def following(task: Task, verdict: Verdict, phase: Array) -> tuple[Array, Array]
         (status == Status.MAX_ITER, Status.MAX_ITER),
         otherwise=jnp.int32(Status.NUMERICAL_ERROR),
     )
-    searched = among(phase, (Phase.FEASIBILITY, Phase.LAST_PROJECTION))
-    in_vain = searched | ((phase > Phase.SOLVE) & (status == Status.MAX_ITER))
+    # A search that finds a feasible point confirms the best answer, and adds nothing to a stalled one.
+    searched, solved = among(phase, (Phase.FEASIBILITY, Phase.BOUNDEDNESS)), errors.worst() <= tol
+    undecided = open_ & (status != Status.OPTIMAL) & (status != Status.DUAL_INFEASIBLE)
     status = lanes.first_that_holds(
         (open_ & (phase == Phase.RAY_FEASIBILITY), after_ray),
-        ((status == Status.OPTIMAL) & (phase == Phase.FEASIBILITY) & (errors.worst() <= tol), Status.OPTIMAL),
-        (open_ & in_vain, Status.INACCURATE),
+        (searched & (undecided | ((status == Status.OPTIMAL) & ~solved)), Status.INACCURATE),
+        ((phase > Phase.SOLVE) & (status == Status.MAX_ITER), Status.INACCURATE),
         otherwise=status,
     )
     near = errors.worst() <= jnp.sqrt(jnp.maximum(tol, jnp.finfo(tol.dtype).eps))
-    stalled = (status == Status.INACCURATE) & ~(errors.worst() <= tol)
+    stalled, optimal = (status == Status.INACCURATE) & ~solved, (status == Status.OPTIMAL) & solved
+
+    def worth_projecting(error: Array) -> Array:
+        """After the first solve any sign of a ray will do, and after a later one a likely ray."""
+        first = (verdict.stage == Phase.SOLVE) & stalled & (~near | (error < jnp.inf))
+        later = among(verdict.stage, (Phase.REFINED, Phase.FEASIBILITY, Phase.BOUNDEDNESS))
+        return first | (later & undecided & (error < likely_error(tol.dtype)))
+
     wanted: dict[Phase, Array] = {}
-    likely = likely_error(tol.dtype)
     if method.certifies:
         if projects(model):
-            wanted[Phase.PROJECTION] = stalled & (~near | (verdict.rays.unbounded < jnp.inf))
+            wanted[Phase.PROJECTION] = worth_projecting(verdict.rays.unbounded) & (phase == verdict.stage)
         if method.takes_phases:
-            if model.cone.polyhedral:
-                wanted[Phase.DUAL_PROJECTION] = stalled & (~near | (verdict.rays.infeasible < jnp.inf))
+            wanted[Phase.DUAL_PROJECTION] = worth_projecting(verdict.rays.infeasible) & (
+                phase != Phase.DUAL_PROJECTION
+            )
             wanted[Phase.NULL_SPACE] = wanted[Phase.REFINED] = stalled
         doubtful = stalled & (~near | ((errors.primal > tol) & model.cone.polyhedral))
-        wanted[Phase.FEASIBILITY] = doubtful | (open_ & (errors.worst() <= tol) & verdict.best.blind)
-        if method.takes_phases and model.cone.polyhedral:
-            wanted[Phase.LAST_PROJECTION] = (
-                open_ & searched & (status != Status.OPTIMAL) & (verdict.rays.infeasible < likely)
-            )
+        wanted[Phase.FEASIBILITY] = doubtful | (optimal & verdict.best.excused_row)
+        wanted[Phase.BOUNDEDNESS] = (stalled | optimal) & ((errors.dual > tol) | verdict.best.excused_column)
         wanted[Phase.RAY_FEASIBILITY] = status == Status.DUAL_INFEASIBLE
     if method.takes_phases and model.smoothing is not None:
         wanted[Phase.APPROACH] = smoothable(model, status) & ((status == Status.OPTIMAL) | near)
+    # The stages only go forward, and each may be followed by the projections.
     new = lanes.first_that_holds(
-        *((own & (phase < later), later) for later, own in wanted.items()), otherwise=phase
+        *(
+            (own if later in PROJECTIONS else own & (verdict.stage < later), later)
+            for later, own in wanted.items()
+        ),
+        otherwise=phase,
     )
     # A problem without an interior has no central path. Its residuals are left at the tolerance, and so it ends
     # at the centre of a problem perturbed by that much, which exists (Lemma 2.2.1).
@@ -113,9 +123,10 @@ def data_of(test: StoppingTest, last: Data, phase: Array) -> tuple[Data, Array]:
         & (jnp.abs(excess) * in_tolerances < 1)
         & (jnp.abs(excess) > 16 * jnp.finfo(y.dtype).eps)
     )
-    b = jnp.where(among(phase, PROJECTIONS), 0, model.b - once(jnp.where(slight, excess, 0)) * y)
+    b = model.b - once(jnp.where(slight, excess, 0)) * y
+    b = jnp.where(among(phase, (*PROJECTIONS, Phase.BOUNDEDNESS)), 0, b)
     c = lanes.keep(~among(phase, PROJECTIONS + SEARCHES), model.c)
-    flat = among(phase, (*SEARCHES, *DUAL_PROJECTIONS, Phase.NULL_SPACE))
+    flat = among(phase, (*SEARCHES, Phase.DUAL_PROJECTION, Phase.NULL_SPACE))
     return Data(b, c, jnp.where(flat, 0, jnp.ones_like(excess))), slight
 
 
@@ -153,8 +164,7 @@ def _on_dual_ray(model: Model, y: Array) -> Point:
 
     Its only gap is τκ, which holds τ in place.
     """
-    assert isinstance(model.cone, Orthant)
-    (x, s), one = model.cone.on_dual_ray(-model.A.adjoint(y)), jnp.ones(y.shape[-1], y.dtype)
+    (x, s), one = model.cone.on_dual_ray(model.A.adjoint(-y)), jnp.ones(y.shape[-1], y.dtype)
     return Point(x, y, s, one, 2 * one)
 
 
@@ -173,11 +183,11 @@ def residuals_of(data: Data, residuals: Residuals, phase: Array) -> Residuals:
 def special_points(model: Model, verdict: Verdict, state: State, last: Point, beginning: Array) -> Point:
     """The state's point, except in the phases that have their own. A linear one goes on from the `last`."""
     phase, rays, likely = state.phase, verdict.rays, likely_error(last.y.dtype)
-    y = jnp.where(phase == Phase.NULL_SPACE, model.b, verdict.best.y)
+    # r_b has the same part outside the range of A as b, and is small where a large block has been solved.
+    y = jnp.where(phase == Phase.NULL_SPACE, verdict.best.rows, verdict.best.y)
     y = _cleaned(jnp.where(beginning, jnp.where(rays.infeasible < likely, rays.y, y), last.y))
     point = lanes.select(phase == Phase.NULL_SPACE, model.start(1.0)._replace(y=y), state.point)
-    if model.cone.polyhedral:
-        point = lanes.select(among(phase, DUAL_PROJECTIONS), _on_dual_ray(model, y), point)
+    point = lanes.select(phase == Phase.DUAL_PROJECTION, _on_dual_ray(model, y), point)
     if projects(model):
         ray = jnp.where(beginning & (rays.unbounded < likely), rays.v, model.cone.variables(last.x))
         point = lanes.select(phase == Phase.PROJECTION, _on_ray(model, ray), point)

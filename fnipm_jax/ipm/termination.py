@@ -61,10 +61,14 @@ class Candidate(NamedTuple):
     v: Tree
     y: Array
     s: Tree
+    rows: Array
+    """r_b."""
     objective: Array
     errors: Errors
-    blind: Array
-    """Whether some row holds only by an excuse for rounding that could hide a contradiction."""
+    excused_row: Array
+    """Whether the excuse for rounding in some row could hide a contradiction."""
+    excused_column: Array
+    """Whether that in some column could hide an improving ray."""
 
 
 def _one(unit: Tree) -> Tree:
@@ -151,12 +155,15 @@ class StoppingTest:
             for own in ((cone.sizes(costs), column_terms, CAP**2), (costs, column_terms, CAP))
         ]
         peaks.append(gamma * sizes.rows / (1 + jnp.abs(sides) + self.b_size))
+        peaks.append(jax.tree.map(lambda own, c: gamma * own / (1 + c), column_terms, cone.sizes(costs)))
         if model.P is not None:
             others = lanes.add(costs, sizes.columns)
             peaks.append(jax.tree.map(lambda own, rest: gamma * own / (1 + rest), sizes.curvature, others))
         found = lanes.reductions([*sums, *(term for terms in objectives for term in terms)], peaks)
         products, primal_shift, pairs, *of_objectives = found[: -len(peaks)]
-        primal, strict_primal, dual_error, strict_dual, of_rows, *of_columns = found[-len(peaks) :]
+        primal, strict_primal, dual_error, strict_dual, of_rows, of_columns, *of_curvature = found[
+            -len(peaks) :
+        ]
 
         def gaps(totals: list[Array], constant: Array | float) -> tuple[Array, Array]:
             dual_shift, cost, linear_size, *quadratic_size = totals
@@ -170,7 +177,7 @@ class StoppingTest:
             if quadratic_size:
                 # On a ray, rounding hides the residual r_c once γ|x|ᵀ|P||x| reaches |f|. No gap is known there.
                 hidden = 8 * tol * gamma * quadratic_size[0] > self.gap_one + jnp.abs(cost)
-                promised += jnp.where(hidden | (of_columns[0] > BLIND), least + objective, 0)
+                promised += jnp.where(hidden | (of_curvature[0] > BLIND), least + objective, 0)
             capped = _capped(objective, self.gap_one)
             return promised / (least + objective), jnp.maximum(
                 terms / (least + capped), pairs * share**2 / (self.gap_one + capped)
@@ -183,9 +190,8 @@ class StoppingTest:
                 jnp.maximum(part, gaps(as_given, model.constant)[0]) for part in (gap, strict_gap)
             )
         strict = Errors(strict_primal, strict_dual, strict_gap)
-        candidate = Candidate(
-            v, y, reported, as_given[1], Errors(primal, dual_error, once(gap)), of_rows > BLIND
-        )
+        errors = Errors(primal, dual_error, once(gap))
+        candidate = Candidate(v, y, reported, rows, as_given[1], errors, of_rows > BLIND, of_columns > BLIND)
         return candidate, strict if cone.polyhedral or eps > 1e-10 else lanes.scale(MARGIN, strict)
 
     def _objective_terms(self, v: Tree, c: Tree, curvature: Tree, size: Tree, dual: Tree) -> list[Tree]:

@@ -22,7 +22,7 @@ Notes = dict[str, Array]
 
 
 class Phase(enum.IntEnum):
-    """What the loop is doing for one member. Each may follow those above it; see `ipm.recovery`."""
+    """What the loop is doing for one member. See `ipm.recovery` for which follows which."""
 
     SOLVE = 0
     PROJECTION = 1
@@ -30,13 +30,13 @@ class Phase(enum.IntEnum):
     DUAL_PROJECTION = 2
     """The same for a ray y, which is to prove the problem infeasible."""
     NULL_SPACE = 3
-    """Inverse iteration from a likely ray or b, for a y with Aᵀy = 0 that shows the equations to contradict."""
+    """Inverse iteration from a likely ray or r_b, for a y with Aᵀy = 0 that shows the rows to contradict."""
     REFINED = 4
     """The solve again, refined from its first step, and without a contradiction within the tolerance."""
     FEASIBILITY = 5
     """A solve without the objective, in search of a proof of infeasibility."""
-    LAST_PROJECTION = 6
-    """DUAL_PROJECTION for the ray that this search has come near."""
+    BOUNDEDNESS = 6
+    """A solve with b = 0, in search of an improving ray."""
     RAY_FEASIBILITY = 7
     """FEASIBILITY after an improving ray, which proves a problem unbounded only if it is feasible."""
     APPROACH = 8
@@ -50,12 +50,12 @@ def among(phase: Array, phases: tuple[Phase, ...]) -> Array:
     return (sum(1 << own for own in phases) >> phase) & 1 > 0
 
 
-DUAL_PROJECTIONS = Phase.DUAL_PROJECTION, Phase.LAST_PROJECTION
-PROJECTIONS = Phase.PROJECTION, *DUAL_PROJECTIONS
+PROJECTIONS = Phase.PROJECTION, Phase.DUAL_PROJECTION
 """These have b, c and h at zero."""
 LINEAR = Phase.NULL_SPACE, *PROJECTIONS
 """These only solve linear equations: their steps are whole, and each is followed by a new point."""
 SEARCHES = Phase.FEASIBILITY, Phase.RAY_FEASIBILITY
+"""These have no objective."""
 OPTIMISING = Phase.SOLVE, Phase.REFINED
 
 
