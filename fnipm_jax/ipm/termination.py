@@ -68,7 +68,7 @@ class Candidate(NamedTuple):
     excused_row: Array
     """Whether the excuse for rounding in some row could hide a contradiction."""
     excused_column: Array
-    """Whether that in some column could hide an improving ray."""
+    """Whether that in some column, with its |Px|, could hide an improving ray."""
 
 
 def _one(unit: Tree) -> Tree:
@@ -134,8 +134,9 @@ class StoppingTest:
             )
         column_terms = lanes.add(sizes.dual_terms(1), lanes.absolute(cone.G_transpose(s)))
         reported = cone.with_fixed(s, costs + images.dual_terms(-1)) if isinstance(cone, Box) else s
+        given, excuses = cone.sizes(costs), lanes.scale(gamma, column_terms)
         if model.P is not None:
-            costs = lanes.add(lanes.absolute(costs), lanes.absolute(images.curvature))
+            costs, excuses = (lanes.add(*lanes.absolute((own, images.curvature))) for own in (costs, excuses))
 
         def ratios(residual: Tree, one: Tree, data: Tree, terms: Tree, cap: float) -> Tree:
             return jax.tree.map(
@@ -154,16 +155,15 @@ class StoppingTest:
             ratios(dual, self.column_one, *own)
             for own in ((cone.sizes(costs), column_terms, CAP**2), (costs, column_terms, CAP))
         ]
-        peaks.append(gamma * sizes.rows / (1 + jnp.abs(sides) + self.b_size))
-        peaks.append(jax.tree.map(lambda own, c: gamma * own / (1 + c), column_terms, cone.sizes(costs)))
+        peaks.append(gamma * sizes.rows / (self.row_one + jnp.abs(sides) + self.b_size))
+        peaks.append(lanes.divide(excuses, lanes.add(self.column_one, given)))
         if model.P is not None:
             others = lanes.add(costs, sizes.columns)
             peaks.append(jax.tree.map(lambda own, rest: gamma * own / (1 + rest), sizes.curvature, others))
-        found = lanes.reductions([*sums, *(term for terms in objectives for term in terms)], peaks)
-        products, primal_shift, pairs, *of_objectives = found[: -len(peaks)]
-        primal, strict_primal, dual_error, strict_dual, of_rows, of_columns, *of_curvature = found[
-            -len(peaks) :
-        ]
+        sums += [term for terms in objectives for term in terms]
+        found = lanes.reductions(sums, peaks)
+        products, primal_shift, pairs, *of_objectives = found[: len(sums)]
+        primal, strict_primal, dual_error, strict_dual, of_rows, of_columns, *of_curvature = found[len(sums) :]
 
         def gaps(totals: list[Array], constant: Array | float) -> tuple[Array, Array]:
             dual_shift, cost, linear_size, *quadratic_size = totals
