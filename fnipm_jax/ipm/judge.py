@@ -7,7 +7,7 @@ from jax import Array
 
 from fnipm_jax import lanes, thresholds
 from fnipm_jax.ipm import face
-from fnipm_jax.ipm.certificates import MARGIN, Rays, rays_of
+from fnipm_jax.ipm.certificates import MARGIN, Rays, likely_error, rays_of
 from fnipm_jax.ipm.termination import Candidate, Errors, StoppingTest
 from fnipm_jax.lanes import Tree
 from fnipm_jax.methods.base import LINEAR, OPTIMISING, PROJECTIONS, SEARCHES, Method, Phase, State, among
@@ -190,6 +190,9 @@ def _best_rays(task: Task, here: Iterate, last: Rays, due: Array) -> tuple[Rays,
         return Rays(*map(lanes.select, (infeasible, unbounded) * 2, rays, last))
 
     rays = task.test.model.plan.if_any(likely, sought, last)
+    # Where no y has come near passing, a projection is to start from the last iterate.
+    unlikely = due & ~among(phase, LINEAR) & (rays.infeasible >= likely_error(point.y.dtype))
+    rays = rays._replace(y=lanes.select(unlikely, point.y, rays.y))
     return rays, (rays.infeasible < last.infeasible / 2) | (rays.unbounded < last.unbounded / 2)
 
 

@@ -65,20 +65,15 @@ def following(task: Task, verdict: Verdict, phase: Array) -> tuple[Array, Array]
     )
     near = errors.worst() <= jnp.sqrt(jnp.maximum(tol, jnp.finfo(tol.dtype).eps))
     stalled, optimal = (status == Status.INACCURATE) & ~solved, (status == Status.OPTIMAL) & solved
-
-    def worth_projecting(error: Array) -> Array:
-        """After the first solve any sign of a ray will do, and after a later one a likely ray."""
-        first = (verdict.stage == Phase.SOLVE) & stalled & (~near | (error < jnp.inf))
-        later = among(verdict.stage, (Phase.REFINED, Phase.FEASIBILITY, Phase.BOUNDEDNESS))
-        return first | (later & undecided & (error < likely_error(tol.dtype)))
-
+    unproved = undecided & (status == Status.INACCURATE)
     wanted: dict[Phase, Array] = {}
     if method.certifies:
         if projects(model):
-            wanted[Phase.PROJECTION] = worth_projecting(verdict.rays.unbounded) & (phase == verdict.stage)
+            wanted[Phase.PROJECTION] = unproved & among(phase, (Phase.SOLVE, Phase.BOUNDEDNESS))
         if method.takes_phases:
-            wanted[Phase.DUAL_PROJECTION] = worth_projecting(verdict.rays.infeasible) & (
-                phase != Phase.DUAL_PROJECTION
+            after_solve = (phase == Phase.PROJECTION) & (verdict.stage == Phase.SOLVE)
+            wanted[Phase.DUAL_PROJECTION] = unproved & (
+                among(phase, (Phase.SOLVE, Phase.FEASIBILITY)) | after_solve
             )
             wanted[Phase.NULL_SPACE] = wanted[Phase.REFINED] = stalled
         doubtful = stalled & (~near | ((errors.primal > tol) & model.cone.polyhedral))
@@ -184,8 +179,8 @@ def special_points(model: Model, verdict: Verdict, state: State, last: Point, be
     """The state's point, except in the phases that have their own. A linear one goes on from the `last`."""
     phase, rays, likely = state.phase, verdict.rays, likely_error(last.y.dtype)
     # r_b has the same part outside the range of A as b, and is small where a large block has been solved.
-    y = jnp.where(phase == Phase.NULL_SPACE, verdict.best.rows, verdict.best.y)
-    y = _cleaned(jnp.where(beginning, jnp.where(rays.infeasible < likely, rays.y, y), last.y))
+    y = lanes.select((phase == Phase.NULL_SPACE) & (rays.infeasible >= likely), verdict.best.rows, rays.y)
+    y = _cleaned(jnp.where(beginning, y, last.y))
     point = lanes.select(phase == Phase.NULL_SPACE, model.start(1.0)._replace(y=y), state.point)
     point = lanes.select(phase == Phase.DUAL_PROJECTION, _on_dual_ray(model, y), point)
     if projects(model):
