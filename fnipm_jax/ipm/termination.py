@@ -68,7 +68,7 @@ class Candidate(NamedTuple):
     excused_row: Array
     """Whether the excuse for rounding in some row could hide a contradiction."""
     excused_column: Array
-    """Whether that in some column, with its |Px|, could hide an improving ray."""
+    """Whether some column's r_c may truly exceed √tol times its cost, and so hide an improving ray."""
 
 
 def _one(unit: Tree) -> Tree:
@@ -134,9 +134,11 @@ class StoppingTest:
             )
         column_terms = lanes.add(sizes.dual_terms(1), lanes.absolute(cone.G_transpose(s)))
         reported = cone.with_fixed(s, costs + images.dual_terms(-1)) if isinstance(cone, Box) else s
-        given, excuses = cone.sizes(costs), lanes.scale(gamma, column_terms)
+        # What r_c may truly be, beside the costs alone: no iterate's size, and no Px, can excuse a ray's gain.
+        possible = lanes.move(lanes.absolute(dual), eps, column_terms)
+        possible = lanes.divide(possible, lanes.add(self.column_one, cone.sizes(costs)))
         if model.P is not None:
-            costs, excuses = (lanes.add(*lanes.absolute((own, images.curvature))) for own in (costs, excuses))
+            costs = lanes.add(lanes.absolute(costs), lanes.absolute(images.curvature))
 
         def ratios(residual: Tree, one: Tree, data: Tree, terms: Tree, cap: float) -> Tree:
             return jax.tree.map(
@@ -156,7 +158,7 @@ class StoppingTest:
             for own in ((cone.sizes(costs), column_terms, CAP**2), (costs, column_terms, CAP))
         ]
         peaks.append(gamma * sizes.rows / (self.row_one + jnp.abs(sides) + self.b_size))
-        peaks.append(lanes.divide(excuses, lanes.add(self.column_one, given)))
+        peaks.append(possible)
         if model.P is not None:
             others = lanes.add(costs, sizes.columns)
             peaks.append(jax.tree.map(lambda own, rest: gamma * own / (1 + rest), sizes.curvature, others))
@@ -191,7 +193,8 @@ class StoppingTest:
             )
         strict = Errors(strict_primal, strict_dual, strict_gap)
         errors = Errors(primal, dual_error, once(gap))
-        candidate = Candidate(v, y, reported, rows, as_given[1], errors, of_rows > BLIND, of_columns > BLIND)
+        excused = of_rows > BLIND, of_columns > jnp.sqrt(tol)
+        candidate = Candidate(v, y, reported, rows, as_given[1], errors, *excused)
         return candidate, strict if cone.polyhedral or eps > 1e-10 else lanes.scale(MARGIN, strict)
 
     def _objective_terms(self, v: Tree, c: Tree, curvature: Tree, size: Tree, dual: Tree) -> list[Tree]:

@@ -162,6 +162,13 @@ class Adaptive(Method):
         stuck = (blocked & ~spoilt) | (accuracy.misses >= MISSES)
         return state.moved(moved, system.factorizations, memory).ended(stuck, Status.INACCURATE), notes
 
+    def max_iter(self, size: int) -> int:
+        # A hard problem takes up to 100, and its answer may need two more solves to confirm it.
+        return 2 * super().max_iter(size)
+
+    def trace_rows(self, size: int) -> int:
+        return super().max_iter(size)
+
     def safeguarded(self, state: State) -> Array:
         return _refining(state) | state.memory.accuracy.second_factor
 
