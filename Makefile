@@ -13,17 +13,19 @@ test: $(VENV)/.test
 	$(BIN)/pytest -n auto --dist loadfile $(TESTS)
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -n auto -m slow
+	$(BIN)/pytest -n auto -m slow $(TESTS)
 
 # On the lower bounds of pyproject.toml, in an environment of its own: the quick tests of each part that calls
-# on JAX's internals, NumPy, SciPy or an extra. The solver's arithmetic is the same in every version.
+# on JAX's internals, NumPy, SciPy or an extra. The solver's arithmetic is the same in every version, so
+# it is compiled without optimization.
 OLDEST_TESTS := tests/runtime tests/driver tests/test_xla.py tests/test_linprog.py tests/linalg tests/files \
 	tests/storage tests/plots tests/cvxpy/test_solver.py tests/cvxpy/test_solves.py tests/problems/test_conic.py \
 	tests/derivatives/test_linear.py tests/cli/test_solve.py
 test-oldest:
 	$(PYTHON) -m venv --clear .venv-oldest
 	.venv-oldest/bin/python .ci/oldest.py >.venv-oldest/constraints.txt
-	PIP_CONSTRAINT=.venv-oldest/constraints.txt $(MAKE) test VENV=.venv-oldest TESTS="$(OLDEST_TESTS)"
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 PIP_CONSTRAINT=.venv-oldest/constraints.txt \
+		$(MAKE) test VENV=.venv-oldest TESTS="$(OLDEST_TESTS)"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

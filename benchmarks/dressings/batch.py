@@ -83,7 +83,7 @@ class Batch:
 
 def dressed(
     family: str,
-    count: int,
+    count: int | Sequence[int],
     seed: int = 0,
     *,
     sizes: tuple[float, float] = SIZES,
@@ -93,7 +93,8 @@ def dressed(
     """Problems of one of `FAMILIES`: by default half optimal, a quarter infeasible and a quarter unbounded.
 
     The dressings take turns, by default all that suit the family; ["none"] gives the bare problems. Sizes are
-    log-uniform between `sizes`, which should start at 1e3 or more. A member does not depend on `count`.
+    log-uniform between `sizes`, which should start at 1e3 or more. A member does not depend on `count`,
+    which may also list the indices of the members.
     """
     movable = family == "GeneralLP" and "barely infeasible" not in kinds  # or the shift would not be exact
     suitable = [name for name in DRESSINGS if name != "shift" or movable]
@@ -101,7 +102,7 @@ def dressed(
     if family not in FAMILIES or not names or not set(names) <= set(suitable):
         raise ValueError(f"the families are {list(FAMILIES)}, and the dressings of this one {suitable}")
     members = []
-    for index in range(count):
+    for index in range(count) if isinstance(count, int) else count:
         rng = np.random.default_rng([seed, list(FAMILIES).index(family), index])
         turn, place = divmod(index, len(names))
         bare, name = FAMILIES[family](rng, kinds[turn % len(kinds)]), names[place]

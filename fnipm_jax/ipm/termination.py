@@ -39,7 +39,7 @@ CAP = 1e3
 only up to its square. So a large block cannot excuse the error of a small one, nor a distant origin a
 contradiction."""
 BLIND = 100.0
-"""A row or column that rounding excuses by this many tolerances, on top of its data, could hide a ray."""
+"""A row, or an entry of Px, that rounding excuses by this many tolerances of its data could hide a ray."""
 
 
 class Errors(NamedTuple):

@@ -34,7 +34,7 @@ def _weighted_rows(table: Array, factors: Array, x: Array) -> list[Array]:
 
 
 def _cheapest_depths(lengths: np.ndarray) -> tuple[int, int]:
-    """The depth of the head and the length of a chunk with which sums of these lengths take the fewest terms."""
+    """The depth of the head and the length of a chunk with which sums of these lengths cost least."""
     size, (distinct, counts) = len(lengths), np.unique(lengths, return_counts=True)
     heads, tails = np.array((0, *DEPTHS))[:, None], np.array(DEPTHS)
     chunks = -(-np.maximum(distinct - heads, 0)[:, None] // tails[:, None])

@@ -178,6 +178,8 @@ def value(*traced: str) -> Callable[[type[M]], type[M]]:
 
 def require(name: str, given: Any, holds: Callable[[Any], Any], wanted: str) -> None:
     """Raise unless an option is as wanted. Values that are not yet known pass."""
+    if given is None:
+        return
     refuse_masked(name, given)
     if isinstance(given, str | bool) or (
         isinstance(given, numbers.Real | np.ndarray) and not np.all(holds(np.asarray(given)))

@@ -30,6 +30,8 @@ ASYMMETRY = 1e-5
 """Pᵢⱼ and Pⱼᵢ may differ by this share of √(Pᵢᵢ Pⱼⱼ)."""
 ROUNDING = 5e-7
 """The relative error of an entry that was written with seven digits."""
+REMEMBERED = 1 << 14
+"""A P of up to this many entries is checked once, since a controller brings the same one to every call."""
 
 
 def is_diagonal(P: Any) -> bool:
@@ -129,6 +131,17 @@ def is_known_matrix(P: Any) -> bool:
 
 def refuse_faults(P: Any, maximize: bool) -> None:
     """Raise unless one known P passes the test of `is_convex`, to six digits if it has no more."""
+    if isinstance(P, SparseMatrix) or P.size > REMEMBERED:
+        return _refuse_faults(P, maximize)
+    return _refuse_faults_once(np.asarray(P).tobytes(), P.dtype, len(P), maximize)
+
+
+@functools.lru_cache(maxsize=16)
+def _refuse_faults_once(entries: bytes, dtype: np.dtype, order: int, maximize: bool) -> None:
+    _refuse_faults(np.frombuffer(entries, dtype).reshape(order, order), maximize)
+
+
+def _refuse_faults(P: Any, maximize: bool) -> None:
     given = jax.tree.leaves(P)[0].dtype
     relative, absolute = _allowances(given if given == np.float32 else np.float64)
     matrix = (-1.0 if maximize else 1.0) * (

@@ -34,6 +34,7 @@ def laws(cone, a, b, d):
     dx = frame.weight(cone.G_transpose(frame.divided(d)))
     squares = cone.eigenvalues(cone.product(frame.x, frame.s)) / mu
     return {
+        "a multiplier inside stays": (cone.into_dual(s), s),
         "unit": (cone.product(e, x), x),
         "trace": (cone.eigenvalues(x).sum(0), lanes.dot(e, x)),
         "rank": (cone.degree(x), jnp.full(LANES, len(cone.eigenvalues(x)))),
@@ -59,3 +60,11 @@ def test_laws(name):
     for law, (left, right) in jax.jit(laws)(cone, *raw).items():
         for ours, theirs in zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True):
             np.testing.assert_allclose(ours, theirs, atol=1e-9, err_msg=law)
+
+
+@pytest.mark.parametrize("name", ["second order", "semidefinite"])
+def test_a_multiplier_outside_its_cone_is_moved_to_the_boundary(name):
+    cone, like = CONES[name]
+    e = cone.identity(like)
+    s = cone.product(np.random.default_rng(0).normal(size=like.shape), e) - 10 * e
+    np.testing.assert_allclose(cone.eigenvalues(cone.into_dual(s)).min(0), 0, atol=1e-12)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import fnipm_jax as fn
+from benchmarks.solvers.files import shuffled
 from tests.public_data import needs_data, path_of, references
 from tests.support import as_numpy, farkas_margin, relative_error
 
@@ -36,6 +37,15 @@ def test_netlib(name):
     assert (
         np.abs(lp.c - A.T @ solution.y - solution.s) / (1 + abs(A.T) @ np.abs(solution.y) + abs(lp.c))
     ).max() < 1e-7
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("collection", "name"), [("netlib", "pilot4"), ("maros", "qforplan")])
+def test_the_order_of_rows_and_columns_does_not_decide(collection, name):
+    problem = shuffled(fn.read(path_of(collection, name)), seed=1)
+    solution = fn.solve(problem)
+    assert solution.status == fn.Status.OPTIMAL and fn.verify(problem, solution)
+    assert relative_error(solution.objective, float(references(collection)[name]["objective"])) < 1e-6
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ import sys
 from fractions import Fraction
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -32,7 +33,13 @@ class TestSolver:
         batch = drawn(family, 1200, 1)
         verdicts = judge(batch, fn.solve_batch(batch.problem))
         assert not listed(batch, verdicts.false_status | verdicts.wrong_value | verdicts.unverified)
-        assert verdicts.no_answer.mean() <= (0.01 if batch.problem.polyhedral else 0.02)
+        assert verdicts.no_answer.mean() <= 0.01
+
+    def test_a_slight_contradiction_is_proved_beside_large_numbers(self, family):
+        batch = dressed(family, 400, kinds=["barely infeasible"])
+        verdicts = judge(batch, fn.solve_batch(batch.problem))
+        assert not listed(batch, verdicts.false_status | verdicts.unverified)
+        assert verdicts.no_answer.mean() <= 0.015, listed(batch, verdicts.no_answer)
 
     @pytest.mark.parametrize("kind", ["barely infeasible", "unbounded"])
     def test_each_planted_ray_is_found(self, family, kind):
@@ -40,6 +47,23 @@ class TestSolver:
         verdicts = judge(batch, fn.solve_batch(batch.problem))
         assert not listed(batch, verdicts.false_status | verdicts.unverified)
         assert verdicts.no_answer.sum() <= 1, listed(batch, verdicts.no_answer)
+
+
+@pytest.mark.slow
+def test_large_blocks_and_idle_rows_hide_no_improving_ray():
+    batch = dressed("exponential", [6845, 954, 1818, 2842, 859, 2525])
+    assert judge(batch, solutions := fn.solve_batch(batch.problem)).right.all()
+    assert (solutions.status == fn.Status.DUAL_INFEASIBLE).all() and fn.verify(batch.problem, solutions)
+
+
+@pytest.mark.slow
+def test_no_status_is_false_in_float32():
+    batch = dressed("QP", range(3500, 4000))
+    problem = jax.tree.map(lambda array: np.asarray(array, np.float32), batch.problem)
+    solutions = fn.solve_batch(problem)
+    definite = np.isin(solutions.status, list(set(batch.status)))
+    assert definite.mean() > 0.75 and fn.verify(problem, solutions).passed[definite].all()
+    assert not listed(batch, definite & (solutions.status != batch.status))
 
 
 @pytest.mark.slow
