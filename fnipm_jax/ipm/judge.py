@@ -164,12 +164,12 @@ def judge(task: Task, here: Iterate, last: Verdict, due: Array) -> tuple[Verdict
         better |= smoothing & jnp.isfinite(errors.worst())
     smooth = last.differentiable if task.needs_face is None else face.differentiable(model, point, tol)
     outer = jnp.where(optimising & ((state.outer > 0) | (state.phase == Phase.SOLVE)), state.outer, last.outer)
-    status, progress, *counts = lanes.select(
+    status, progress, iterations, outer = lanes.select(
         due, (status, progress, state.iterations, outer), (last.status, before, last.iterations, last.outer)
     )
     status = once(status)
     best = lanes.select(due & better, (candidate, error, smooth), (last.best, last.error, last.differentiable))
-    return Verdict(status, *best, rays, progress, *counts, last.stage), final
+    return Verdict(status, *best, rays, progress, iterations, outer, last.stage), final
 
 
 def _best_rays(task: Task, here: Iterate, last: Rays, due: Array) -> tuple[Rays, Array]:

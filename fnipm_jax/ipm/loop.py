@@ -138,19 +138,19 @@ class Loop:
         """The carry with the first point of each new phase, and the next one of each linear phase."""
         model, method, verdict, search = self.model, self.task.method, carry.verdict, carry.search
         phase, beginning = carry.state.phase, carry.beginning
-        data, slight = recovery.data_of(self.task.test, carry.data, phase)
+        ray = recovery.dual_ray(model, verdict, carry.state, beginning) if method.takes_phases else None
+        data, slight = recovery.data_of(self.task.test, ray, phase)
         state = method.start(data.applied(model), self.guess)._replace(
             iterations=verdict.iterations, phase=phase
         )
-        data = lanes.select(beginning, recovery.drawn_in(model, data, state), carry.data)
+        renewed = beginning | (phase == Phase.NULL_SPACE)
+        data = lanes.select(renewed, recovery.drawn_in(model, data, state), carry.data)
         if model.plan.refines:  # the same solve again would end as it did
             state = state.ended((phase == Phase.REFINED) & ~slight, Status.INACCURATE)
         state = lanes.select(beginning, state, carry.state)
-        if method.takes_phases:
-            state = state._replace(
-                point=recovery.special_points(model, verdict, state, carry.state.point, beginning)
-            )
-            data = data._replace(b=lanes.select(phase == Phase.NULL_SPACE, state.point.y, data.b))
+        if ray is not None:
+            last = carry.state.point.x, ray
+            state = state._replace(point=recovery.special_points(model, verdict, state, last, beginning))
         if search is not None:
             anew = beginning & among(phase, OPTIMISING) & (state.status == RUNNING)
             search = lanes.select(anew, FaceSearch.at(model, state.point), search)

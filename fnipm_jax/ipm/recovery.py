@@ -105,24 +105,44 @@ def smoothable(model: Model, status: Array) -> Array:
     return (model.smoothing > 0) & ((status == Status.OPTIMAL) | (status == Status.INACCURATE))
 
 
-def data_of(test: StoppingTest, last: Data, phase: Array) -> tuple[Data, Array]:
+class DualRay(NamedTuple):
+    """The y from which a linear phase goes on. When REFINED begins it is what NULL_SPACE has found."""
+
+    y: Array
+    reduced: Tree
+    """-Aᵀy."""
+
+
+def dual_ray(model: Model, verdict: Verdict, state: State, beginning: Array) -> DualRay:
+    """That of the state's phase."""
+    phase, rays = state.phase, verdict.rays
+    # r_b has the same part outside the range of A as b, and is small where a large block has been solved.
+    unlikely = rays.infeasible >= likely_error(rays.y.dtype)
+    y = jnp.where((phase == Phase.NULL_SPACE) & unlikely, verdict.best.rows, rays.y)
+    y = _cleaned(jnp.where(beginning & (phase != Phase.REFINED), y, state.point.y))
+    return DualRay(y, model.A.adjoint(-y))
+
+
+def data_of(test: StoppingTest, ray: DualRay | None, phase: Array) -> tuple[Data, Array]:
     """The data with which a phase begins, and whether they leave out a contradiction.
 
-    After NULL_SPACE the last b is the null vector, along which lies the part of b that no point can meet.
+    That is the part of b along a null vector y, which no point can meet. Any other change of b, however small,
+    could move the optimum of a problem without an interior.
     """
-    model, y = test.model, last.b
-    along, squared, in_tolerances = lanes.reductions([model.b * y, y * y], [y / test.row_tolerances()])
-    excess = along / squared
-    slight = (
-        (phase == Phase.REFINED)
-        & (jnp.abs(excess) * in_tolerances < 1)
-        & (jnp.abs(excess) > 16 * jnp.finfo(y.dtype).eps)
-    )
-    b = model.b - once(jnp.where(slight, excess, 0)) * y
+    model, b, slight = test.model, test.model.b, jnp.zeros_like(phase, bool)
+    if ray is not None:
+        y = ray.y
+        along, squared, in_tolerances, image = lanes.reductions(
+            [b * y, y * y], [y / test.row_tolerances(), ray.reduced]
+        )
+        size = jnp.abs(excess := along / squared)
+        slight = (phase == Phase.REFINED) & (image < thresholds.RAY_SUPPORT(y.dtype))
+        slight &= (size * in_tolerances < 1) & (size > 16 * jnp.finfo(y.dtype).eps)
+        b = jnp.where(phase == Phase.NULL_SPACE, y, b - lanes.keep(slight, excess * y))
     b = jnp.where(among(phase, (*PROJECTIONS, Phase.BOUNDEDNESS)), 0, b)
     c = lanes.keep(~among(phase, PROJECTIONS + SEARCHES), model.c)
     flat = among(phase, (*SEARCHES, Phase.DUAL_PROJECTION, Phase.NULL_SPACE))
-    return Data(b, c, jnp.where(flat, 0, jnp.ones_like(excess))), slight
+    return Data(b, c, (~flat).astype(b.dtype)), slight
 
 
 def drawn_in(model: Model, data: Data, start: State) -> Data:
@@ -154,13 +174,13 @@ def _on_ray(model: Model, v: Array) -> Point:
     return Point(x, jnp.zeros_like(model.b), s, one, 0 * one)
 
 
-def _on_dual_ray(model: Model, y: Array) -> Point:
+def _on_dual_ray(model: Model, ray: DualRay) -> Point:
     """The point from which an affine step makes -Aᵀy vanish, except where it is clearly inside the dual cone.
 
     Its only gap is τκ, which holds τ in place.
     """
-    (x, s), one = model.cone.on_dual_ray(model.A.adjoint(-y)), jnp.ones(y.shape[-1], y.dtype)
-    return Point(x, y, s, one, 2 * one)
+    (x, s), one = model.cone.on_dual_ray(ray.reduced), jnp.ones(ray.y.shape[-1], ray.y.dtype)
+    return Point(x, ray.y, s, one, 2 * one)
 
 
 def residuals_of(data: Data, residuals: Residuals, phase: Array) -> Residuals:
@@ -175,17 +195,17 @@ def residuals_of(data: Data, residuals: Residuals, phase: Array) -> Residuals:
     return Residuals(lanes.select(inverse, data.b, rows), local, sizes)
 
 
-def special_points(model: Model, verdict: Verdict, state: State, last: Point, beginning: Array) -> Point:
+def special_points(
+    model: Model, verdict: Verdict, state: State, last: tuple[Tree, DualRay], beginning: Array
+) -> Point:
     """The state's point, except in the phases that have their own. A linear one goes on from the `last`."""
-    phase, rays, likely = state.phase, verdict.rays, likely_error(last.y.dtype)
-    # r_b has the same part outside the range of A as b, and is small where a large block has been solved.
-    y = lanes.select((phase == Phase.NULL_SPACE) & (rays.infeasible >= likely), verdict.best.rows, rays.y)
-    y = _cleaned(jnp.where(beginning, y, last.y))
-    point = lanes.select(phase == Phase.NULL_SPACE, model.start(1.0)._replace(y=y), state.point)
-    point = lanes.select(phase == Phase.DUAL_PROJECTION, _on_dual_ray(model, y), point)
+    phase, rays, (x, ray) = state.phase, verdict.rays, last
+    point = lanes.select(phase == Phase.NULL_SPACE, model.start(1.0)._replace(y=ray.y), state.point)
+    point = lanes.select(phase == Phase.DUAL_PROJECTION, _on_dual_ray(model, ray), point)
     if projects(model):
-        ray = jnp.where(beginning & (rays.unbounded < likely), rays.v, model.cone.variables(last.x))
-        point = lanes.select(phase == Phase.PROJECTION, _on_ray(model, ray), point)
+        likely = rays.unbounded < likely_error(ray.y.dtype)
+        v = jnp.where(beginning & likely, rays.v, model.cone.variables(x))
+        point = lanes.select(phase == Phase.PROJECTION, _on_ray(model, v), point)
     if model.smoothing is None:
         return point
     smoothing = beginning & (phase >= Phase.APPROACH)

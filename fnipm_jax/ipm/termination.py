@@ -104,7 +104,7 @@ class StoppingTest:
         `sizes` are the images of its magnitudes under those of the matrices.
         """
         model, cone, tol, share = self.model, self.model.cone, self.tol, 1 / point.tau
-        eps = jnp.finfo(tol.dtype).eps
+        eps = float(jnp.finfo(tol.dtype).eps)
         gamma = jnp.minimum(0.5, 8 * eps / tol)
         v, y, s = lanes.scale(share, (cone.variables(point.x), point.y, point.s))
         v, rows = model.settled(v, model.b - share * images.rows, cone.nearest)

@@ -46,8 +46,9 @@ class Phase(enum.IntEnum):
 
 
 def among(phase: Array, phases: tuple[Phase, ...]) -> Array:
-    """Where the phase is one of these."""
-    return (sum(1 << own for own in phases) >> phase) & 1 > 0
+    """Where the phase is one of these: a shift by it brings its bit of their mask to the sign."""
+    mask = np.uint32(sum(1 << 31 - own for own in phases)).view(np.int32)
+    return jnp.left_shift(mask, phase.astype(jnp.int32)) < 0
 
 
 PROJECTIONS = Phase.PROJECTION, Phase.DUAL_PROJECTION
