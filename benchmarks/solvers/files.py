@@ -3,6 +3,7 @@
 All of them get the problem from `fn.read`, and run with their default settings.
 """
 
+import functools
 import json
 import math
 import os
@@ -25,8 +26,8 @@ from benchmarks.race import OURS
 from benchmarks.solvers import drivers
 from fnipm_jax.driver.memory import request_of
 from fnipm_jax.kkt.sparse import layout_of
+from fnipm_jax.problems.base import as_array
 from fnipm_jax.runtime.planner import choose
-from fnipm_jax.sparse import as_sparse
 
 Answer = dict[str, Any]
 
@@ -50,10 +51,7 @@ def shuffled(problem: Any, seed: int) -> Any:
     A, rng = checks.matrix_of(problem), np.random.default_rng(seed)
     rows, columns = map(rng.permutation, A.shape)
     A = (A.tocsr() if scipy.sparse.issparse(A) else A)[rows]
-
-    def stored(matrix: Any) -> Any:
-        return as_sparse("the matrix", matrix) if scipy.sparse.issparse(matrix) else matrix
-
+    stored = functools.partial(as_array, "the matrix", sparse=True)
     if isinstance(problem, fn.ConeProgram):
         return problem.replace(A=stored(A), b=problem.b[rows])
     fields = {name: getattr(problem, name)[rows] for name in ("row_lower", "row_upper")}
