@@ -35,6 +35,7 @@ def _pair(cone: Cone, v: Tree, reduced: Tree, mu: Array) -> tuple[Tree, Tree]:
         return tuple(x for x, _ in pairs), tuple(s for _, s in pairs)
     if isinstance(cone, Box):
         slack = jnp.where(cone.present > 0, cone.G(v) - cone.bounds, 1)
-        s, two_sided = cone.G(reduced), cone.present.min(0) > 0
-        return Boxed(v, slack), jnp.where(two_sided, jnp.maximum(s, 0) + mu / slack.max(0), s)
+        s, two_sided = cone.G(reduced), cone.spread(jnp.minimum(*cone.sides.halves(cone.present))) > 0
+        farther = cone.spread(jnp.maximum(*cone.sides.halves(slack)))
+        return Boxed(v, slack), jnp.where(two_sided, jnp.maximum(s, 0) + mu / farther, s)
     return v, cone.G(reduced)

@@ -156,6 +156,11 @@ class Cone(abc.ABC):
     def centre(self, v: Tree, reduced: Tree, mu: Array) -> tuple[Tree, Tree]:
         """(x, s) with p∘s = μe, near the variables v and the reduced costs Gᵀs = `reduced`."""
 
+    def on_ray(self, v: Tree, level: float) -> tuple[Tree, Tree]:
+        """(x, s) at a direction of recession, with a Hessian near `level`, and a huge one where p is zero."""
+        e = self.identity(v)
+        return v + thresholds.RAY_ZERO(v.dtype) * e, level * e
+
     def on_dual_ray(self, reduced: Tree) -> tuple[Tree, Tree]:
         """(x, s) at x = 0, with a Hessian of 1 where -Aᵀy is to vanish, and a huge one where it is not."""
         e, zero = self.identity(reduced), thresholds.RAY_ZERO(reduced.dtype)
@@ -188,6 +193,10 @@ class Cone(abc.ABC):
     def slack(self, x: Tree) -> Tree:
         """The p of a primal point."""
         return x
+
+    def spread(self, v: Tree) -> Tree:
+        """For each entry of an element, that of its variable."""
+        return v
 
     def G(self, v: Tree) -> Tree:
         """G v."""

@@ -1,6 +1,6 @@
 """Lower and upper bounds, of which any may be infinite and all may be traced.
 
-Variables are (n, L) and elements (2, n, L), lower side first. Presolve moves the origin into the box, which
+Variables are (n, L), and elements are laid out by `Sides`. Presolve moves the origin into the box, which
 leaves a fixed variable at 0 with no side and no weight.
 """
 
@@ -9,15 +9,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from fnipm_jax.cones.base import Cone, Frame, Local, positive_part
 from fnipm_jax.cones.orthant import DiagonalFrame, SomeBounds, rigid, variable_floor
+from fnipm_jax.cones.sides import Sides
 from fnipm_jax.lanes import Tree
 from fnipm_jax.xla import once
-
-_SIGNS = np.array([1, -1])[:, None, None]
 
 
 class Boxed(NamedTuple):
@@ -33,7 +31,7 @@ class BoxFrame(DiagonalFrame):
     def __init__(self, box: "Box", x: Boxed, s: Array, floor: Tree) -> None:
         self.box, reciprocal = box, 1 / x.slack
         self._ratios = s * reciprocal
-        curvature = self._ratios[0] + self._ratios[1]
+        curvature = jnp.add(*box.sides.halves(self._ratios))
         super().__init__(x, s, reciprocal, curvature, box.movable / jnp.maximum(curvature, floor))
 
     def condensed(self, local: Local) -> Array:
@@ -50,21 +48,28 @@ class Box(SomeBounds):
     """lower ≤ v ≤ upper. The last `slacks` variables each have a unit column."""
 
     bounds: Array
-    """h = (lower, -upper), (2, n, L), with 0 for a side without a bound."""
+    """h = (lower, -upper), with 0 for a side without a bound."""
     present: Array
     movable: Array
     """0 for a variable that presolve has fixed, else 1, (n, L)."""
-    slacks: int = dataclasses.field(default=0, metadata={"static": True})
+    slacks: int = dataclasses.field(metadata={"static": True})
+    sides: Sides = dataclasses.field(metadata={"static": True})
 
     @staticmethod
-    def between(lower: Array, upper: Array, slacks: int = 0) -> "Box":
+    def between(lower: Array, upper: Array, slacks: int, sides: Sides) -> "Box":
         """The box with these bounds (n, L). One that is not finite is absent."""
-        h = jnp.stack(jnp.broadcast_arrays(lower, -upper))
+        h = sides.joined(lower, -upper)
         present = jnp.isfinite(h)
-        return Box(jnp.where(present, h, 0), present.astype(h.dtype), jnp.ones_like(h[0, :, :1]), slacks)
+        return Box(
+            jnp.where(present, h, 0), present.astype(h.dtype), jnp.ones_like(lower[:, :1]), slacks, sides
+        )
+
+    def _limits(self) -> tuple[Array, Array]:
+        """lower and -upper, (n, L) each."""
+        return self.sides.halves(jnp.where(self.present > 0, self.bounds, -jnp.inf), -jnp.inf)
 
     def _room(self) -> Array:
-        return jnp.where(self.present[0] * self.present[1] > 0, -self.bounds[0] - self.bounds[1], jnp.inf)
+        return -jnp.add(*self._limits())
 
     def fixed(self) -> Array:
         """Which variables have equal bounds, (n, L)."""
@@ -73,11 +78,12 @@ class Box(SomeBounds):
     def about(self, origin: Array) -> "Box":
         """The box of v - origin, for an origin inside it."""
         movable = (~self.fixed()).astype(origin.dtype)
-        return Box(movable * (self.bounds - self.G(origin)), movable * self.present, movable, self.slacks)
+        bounds, present = (self.spread(movable) * own for own in (self.bounds - self.G(origin), self.present))
+        return Box(bounds, present, movable, self.slacks, self.sides)
 
     def nearest(self, v: Array) -> Array:
-        limits = jnp.where(self.present > 0, self.bounds, -jnp.inf)
-        return self.movable * jnp.clip(v, limits[0], -limits[1])
+        lower, minus_upper = self._limits()
+        return self.movable * jnp.clip(v, lower, -minus_upper)
 
     def within_bounds(self, x: Boxed, tau: Array) -> Boxed:
         return Boxed(dataclasses.replace(self, bounds=self.bounds * tau).nearest(x.value), x.slack)
@@ -94,7 +100,7 @@ class Box(SomeBounds):
 
     def _inside(self, v: Array, margin: Array) -> Boxed:
         """The point nearest to v that is `margin` inside each bound, or else midway between two."""
-        margin = jnp.minimum(margin, self._room() / 2)
+        margin = jnp.minimum(margin, self.spread(self._room()) / 2)
         v = dataclasses.replace(self, bounds=self.bounds + margin).nearest(v)
         return Boxed(v, jnp.maximum(self.G(v) - self.bounds, margin))
 
@@ -104,7 +110,7 @@ class Box(SomeBounds):
         return self._paired(v, jnp.maximum(slack, zeta), zeta**2)
 
     def start_near(self, sizes: Array, costs: Array) -> tuple[Boxed, Array]:
-        sizes = jnp.where(self._room() < jnp.inf, 1, sizes)
+        sizes = self.spread(jnp.where(self._room() < jnp.inf, 1, sizes))
         return self._paired(*self._inside(jnp.zeros_like(costs), sizes / jnp.maximum(self.G(costs), 1)), 1)
 
     def centre(self, v: Array, reduced: Array, mu: Array) -> tuple[Boxed, Array]:
@@ -112,24 +118,28 @@ class Box(SomeBounds):
         slack = positive_part(self.G(v) - self.bounds - jnp.maximum(self.G(reduced), 0), mu)
         slack = jnp.where(self.present > 0, slack, jnp.inf)
         # The nearer bound places the variable, and the other's slack follows.
-        near = self.present * jnp.stack([slack[0] <= slack[1], slack[0] > slack[1]])
-        slack = jnp.minimum(slack, self._room() / 2)
+        near = self.present * self._greater(-slack, -jnp.inf)
+        slack = jnp.minimum(slack, self.spread(self._room()) / 2)
         v += self.G_transpose(jnp.where(near > 0, slack - (self.G(v) - self.bounds), 0))
         return self._paired(v, jnp.where(near > 0, slack, jnp.maximum(self.G(v) - self.bounds, slack)), mu)
+
+    def _greater(self, a: Array, absent: float = 0) -> Array:
+        """Which side of each variable has the greater entry."""
+        lower, upper = self.sides.halves(a, absent)
+        return self.sides.joined(lower >= upper, lower < upper)
 
     def _primal(self, v: Array, p: Array) -> Boxed:
         return Boxed(v, jnp.where(self.present > 0, p, 1))
 
     def with_fixed(self, s: Array, reduced: Array) -> Array:
         """s, with the reduced cost of each fixed variable on the side that its sign names."""
-        return jnp.where(self.movable > 0, s, jnp.maximum(_SIGNS.astype(s.dtype) * reduced, 0))
+        return jnp.where(self.spread(self.movable) > 0, s, jnp.maximum(self._signed(reduced), 0))
 
     def inverse(self, s: Array) -> Boxed:
-        return Boxed(jnp.zeros_like(s[0]), jnp.where(s > 0, 1 / s, 1))
+        return Boxed(jnp.zeros_like(self.G_transpose(s)), jnp.where(s > 0, 1 / s, 1))
 
     def limit(self, v: Array, s: Array, face: Array) -> tuple[Array, Array]:
-        leading = jnp.stack([s[0] >= s[1], s[0] < s[1]])
-        active = leading & (self.present > 0) & (self.fixed() | (face > 0))
+        active = self._greater(s, -1) & (self.present > 0) & (self.spread(self.fixed()) | (face > 0))
         return jnp.where(active, rigid(s.dtype), 0).astype(s.dtype), super().limit(v, s, face)[1]
 
     def variables(self, x: Boxed) -> Array:
@@ -138,11 +148,17 @@ class Box(SomeBounds):
     def slack(self, x: Boxed) -> Array:
         return x.slack
 
+    def spread(self, v: Array) -> Array:
+        return self.sides.spread(v)
+
+    def _signed(self, v: Array) -> Array:
+        return self.sides.signs.astype(v.dtype) * self.spread(v)
+
     def G(self, v: Array) -> Array:
-        return self.present * _SIGNS.astype(v.dtype) * v
+        return self.present * self._signed(v)
 
     def G_transpose(self, s: Array) -> Array:
-        return s[0] - s[1]
+        return jnp.subtract(*self.sides.halves(s))
 
     def offset(self) -> Array:
         return self.bounds
@@ -158,10 +174,9 @@ class Box(SomeBounds):
         return variable_floor(x.value, tau, farthest, self.slacks)
 
     def split(self, reduced: Array, estimate: Array, stiffness: Array) -> Array:
-        lower_leads = stiffness[0] >= stiffness[1]
-        lower = jnp.where(lower_leads, reduced + estimate[1], estimate[0])
-        upper = jnp.where(lower_leads, estimate[1], estimate[0] - reduced)
-        return self.present * jnp.stack([lower, upper])
+        lower, upper = self.sides.halves(estimate)
+        leading = self.sides.joined(reduced + upper, lower - reduced)
+        return self.present * jnp.where(self._greater(stiffness, -1), leading, estimate)
 
     def rescale(self, unit: Array) -> Cone:
-        return dataclasses.replace(self, bounds=self.bounds / unit)
+        return dataclasses.replace(self, bounds=self.bounds / self.spread(unit))

@@ -273,6 +273,10 @@ class NonsymmetricCone(Cone):
         x = lax.while_loop(lambda carry: carry[2].any() & (carry[3] < CENTERING_STEPS), step, first)[0]
         return x, mu * self.gradient(x)
 
+    def on_ray(self, v: Array, level: float) -> tuple[Array, Array]:
+        x = super().on_ray(v, level)[0]
+        return x, level * self.gradient(x)
+
     def _newton(self, x: Array, z: Array, mu: Array) -> tuple[Array, Array]:
         """The Newton step for ‖x - z‖²/2μ + F(x), and its decrement."""
         chart = self.chart(x)

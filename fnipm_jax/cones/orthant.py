@@ -129,10 +129,9 @@ class Orthant(SymmetricCone):
         x = positive_part(v - reduced, mu)
         return x, mu / x
 
-    def on_ray(self, v: Array) -> tuple[Tree, Array]:
-        """(x, s) at a direction of recession, with a Hessian that is small, except at the zeros of p."""
+    def on_ray(self, v: Array, level: float) -> tuple[Tree, Array]:
         p = jnp.maximum(self.G(v), thresholds.RAY_ZERO(v.dtype))
-        s = self.identity(p) * PROXIMAL[jnp.finfo(v.dtype).bits] * jnp.where(self.G(v) > 0, p, 1)
+        s = self.identity(p) * level * jnp.where(self.G(v) > 0, p, 1)
         return self._primal(v, p), s
 
     def on_dual_ray(self, reduced: Array) -> tuple[Tree, Array]:

@@ -116,6 +116,9 @@ class Product(Cone):
     def centre(self, v: Tree, reduced: Tree, mu: Array) -> tuple[Tree, Tree]:
         return _unzip(_each(self.parts, "centre", v, reduced, shared=(mu,)))
 
+    def on_ray(self, v: Tree, level: float) -> tuple[Tree, Tree]:
+        return _unzip(_each(self.parts, "on_ray", v, shared=(level,)))
+
     def on_dual_ray(self, reduced: Tree) -> tuple[Tree, Tree]:
         return _unzip(_each(self.parts, "on_dual_ray", reduced))
 

@@ -218,7 +218,7 @@ def _solve_tile(
     if model.P is not None and model.cone.polyhedral:
         units = _at_curvature(model.P, units, mu)
     kkt = units.scale_model(model).with_kkt().solver
-    w = lanes.divide(lanes.scale(jnp.sqrt(units.primal * units.dual), w), units.of_costs)
+    w = lanes.divide(lanes.scale(jnp.sqrt(units.primal * units.dual), w), model.cone.spread(units.of_costs))
     f, g = lanes.unflatten(rhs, (model.c, model.b))
     f, g = lanes.divide(f, units.of_costs), g * units.rows / units.primal
     dv, minus_dy = solve_sensitivity(kkt, model.cone, w, sizes, mu / (units.primal * units.dual), f, g)

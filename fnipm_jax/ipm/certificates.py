@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
+from fnipm_jax import lanes, thresholds
 from fnipm_jax.ipm.termination import StoppingTest
 from fnipm_jax.lanes import Tree
 from fnipm_jax.newton.model import Images, Point
@@ -53,10 +53,11 @@ def rays_of(test: StoppingTest, point: Point, before: Point) -> Rays:
     v, v_before = (cone.variables(at.x) for at in (point, before))
     # vᵀPv/τ stays bounded, so with P an entry may fall only as √τ.
     share = jnp.sqrt(ratio if model.P is None else jnp.sqrt(ratio))
+    zero = 10 * thresholds.RAY_ZERO(share.dtype)
 
     def lasting(now: Array, earlier: Array, size: Array, earlier_size: Array) -> Array:
         entries = now - ratio * earlier if cone.polyhedral else now
-        return jnp.where(size >= share * earlier_size, entries, 0)
+        return jnp.where(size >= jnp.maximum(share * earlier_size, zero), entries, 0)
 
     y = lasting(point.y, before.y, jnp.abs(point.y), jnp.abs(before.y))
     v = cone.recession(jax.tree.map(lasting, v, v_before, cone.sizes(v), cone.sizes(v_before)))
@@ -75,7 +76,7 @@ def _infeasibility(test: StoppingTest, y: Array, s: Tree, images: Images, sizes:
     s = cone.dual_part(reduced, s)
     if jax.tree.leaves(h := cone.offset()):
         # A multiplier within the error of zero counts as a violation, and does not call on a far bound.
-        s = jnp.where((h < 0) & (s <= ray_tol(y.dtype) / MARGIN * terms), 0, s)
+        s = jnp.where((h < 0) & (s <= ray_tol(y.dtype) / MARGIN * cone.spread(terms)), 0, s)
     gains = lanes.partial_map(jnp.multiply, h, s)
     # A contradiction that is well within the tolerance does not make a problem infeasible.
     sums = (

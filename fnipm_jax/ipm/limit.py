@@ -31,15 +31,16 @@ def limit_of(
     cone, (v, s), mu = model.cone, solution, model.smoothing
     if not cone.polyhedral:
         units = _at_curved_blocks(cone, units, face, v, s)
-    scaled = lanes.divide(v, units.of_variables), lanes.divide(s, units.of_costs)
+    of_costs = cone.spread(units.of_costs)
+    scaled = lanes.divide(v, units.of_variables), lanes.divide(s, of_costs)
     # w has the units of s/√μ.
     w, slope = lanes.scale(lax.rsqrt(units.primal * units.dual), cone.limit(*scaled, face))
-    w = lanes.multiply(w, units.of_costs)
+    w = lanes.multiply(w, of_costs)
     if mu is not None:
         central_slope = jax.tree.map(lambda leaf: lax.rsqrt(mu) * jnp.ones_like(leaf), s)
         central = lanes.multiply(central_slope, s)
         if isinstance(cone, Box):
-            central = jnp.where(cone.fixed(), w, central)
+            central = jnp.where(cone.spread(cone.fixed()), w, central)
         w, slope = lanes.select(mu > 0, (central, central_slope), (w, slope))
     sizes = scaled[0] if presolved.origin is None else (v - presolved.origin) / units.of_variables
     return Limit(*lanes.keep(lanes.finite((w, slope)), (w, slope, sizes)), units)

@@ -145,8 +145,15 @@ class Loop:
         )
         renewed = beginning | (phase == Phase.NULL_SPACE)
         data = lanes.select(renewed, recovery.drawn_in(model, data, state), carry.data)
+        again = (phase == Phase.REFINED) & ~slight
+        if model.P is not None:
+            far = again & (state.point.tau < 1)
+            state, again = (
+                state._replace(point=lanes.select(far, recovery.near_start(model), state.point)),
+                again & ~far,
+            )
         if model.plan.refines:  # the same solve again would end as it did
-            state = state.ended((phase == Phase.REFINED) & ~slight, Status.INACCURATE)
+            state = state.ended(again, Status.INACCURATE)
         state = lanes.select(beginning, state, carry.state)
         if ray is not None:
             last = carry.state.point.x, ray

@@ -12,9 +12,10 @@ from fnipm_jax.xla import once
 
 
 class AtOrigin(NamedTuple):
-    """A v without the slacks, P v and |P||v| at the new origin."""
+    """A v without the slacks, what the move may have changed in b, P v and |P||v| at the new origin."""
 
     rows: Array
+    rounding: Array
     curvature: Tree
     curvature_size: Tree
 
@@ -48,12 +49,13 @@ def presolve(model: Model) -> Presolved:
     nearest = once(box.nearest(jnp.zeros_like(model.c)))
     magnitudes, rows = model.magnitudes(), model.own_rows(nearest)
     origin, b = model.settled(nearest, model.b - rows, box.nearest)
-    b_size = jnp.abs(model.b) + magnitudes.own_rows(jnp.abs(nearest)) + jnp.abs(model.slack_rows(origin))
-    own = AtOrigin(
-        rows, model.P and model.P.apply(nearest), magnitudes.P and magnitudes.P.apply(jnp.abs(nearest))
-    )
+    eps, size = jnp.finfo(b.dtype).eps, jnp.abs(nearest)
+    terms = magnitudes.own_rows(size)
+    b_size = jnp.abs(model.b) + terms + jnp.abs(model.slack_rows(origin))
     # What cancellation leaves of b would make an emptied row look inconsistent.
-    b = jnp.where(jnp.abs(b) <= 2 * jnp.finfo(b.dtype).eps * b_size, 0, b)
+    dropped = jnp.where(jnp.abs(b) <= 2 * eps * b_size, b, 0)
+    b, curvatures = b - dropped, (model.P and model.P.apply(nearest), magnitudes.P and magnitudes.P.apply(size))
+    own = AtOrigin(rows, jnp.abs(dropped) + eps / 2 * terms, *curvatures)
     moved = box.about(origin)
     c = moved.movable * (model.c if own.curvature is None else model.c + own.curvature)
     b, c, moved, origin, b_size = once((b, c, moved, origin, b_size))

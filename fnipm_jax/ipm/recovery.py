@@ -6,17 +6,19 @@ the one solve of the loop, and its results through the same tests on the user's 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from fnipm_jax import lanes, thresholds
-from fnipm_jax.cones.base import Local
-from fnipm_jax.cones.orthant import Orthant
+from fnipm_jax.cones.base import Local, SymmetricCone
+from fnipm_jax.cones.orthant import PROXIMAL
 from fnipm_jax.ipm.certificates import likely_error
 from fnipm_jax.ipm.judge import Task, Verdict
 from fnipm_jax.ipm.termination import StoppingTest
 from fnipm_jax.lanes import Tree
 from fnipm_jax.methods.base import LINEAR, PROJECTIONS, SEARCHES, Phase, State, among
+from fnipm_jax.methods.starts import OUTLIER
 from fnipm_jax.newton.model import Model, Point, Residuals
 from fnipm_jax.status import RUNNING, Status
 from fnipm_jax.xla import once
@@ -38,10 +40,10 @@ def projects(model: Model) -> bool:
     """Whether rays are projected.
 
     vᵀPv/τ stays bounded in the homogeneous model. So where an LP's iterate is off its ray by τ, a QP's is off
-    by √τ, and rounding ends the iteration before that is small enough. On a polyhedral cone a ray's equations
-    are linear, however, and a Newton step can restore them.
+    by √τ, and rounding ends the iteration before that is small enough. A ray on the flat face of an exponential
+    cone is approached only as 1/log τ. Within its face a ray's equations are linear, and a step restores them.
     """
-    return model.P is not None and model.cone.polyhedral
+    return model.P is not None if model.cone.polyhedral else not isinstance(model.cone, SymmetricCone)
 
 
 def following(task: Task, verdict: Verdict, phase: Array) -> tuple[Array, Array]:
@@ -157,20 +159,39 @@ def drawn_in(model: Model, data: Data, start: State) -> Data:
     return data._replace(c=lanes.select(among(start.phase, SEARCHES), cost, data.c))
 
 
-def _cleaned(ray: Array) -> Array:
+def near_start(model: Model) -> Point:
+    """The centre at τ = 1, for a second solve where the first began far out.
+
+    From there a small block may stay far out along the null space of P, where rounding hides its way back.
+    """
+    ones, one = jax.tree.map(jnp.ones_like, model.c), jnp.ones(lanes.width(model.b), model.b.dtype)
+    x, s = model.cone.start_near(ones, ones)
+    return Point(x, jnp.zeros_like(model.b), s, one, one)
+
+
+def _cleaned(ray: Tree) -> Tree:
     """A ray with the largest entry 1, and with zeros in place of what rounding has left."""
-    ray /= lanes.largest(ray)
-    return once(jnp.where(jnp.abs(ray) > thresholds.RAY_NOISE(ray.dtype), ray, 0))
+    size = lanes.largest(ray)
+    noise = thresholds.RAY_NOISE(size.dtype) * size
+    return once(jax.tree.map(lambda own: jnp.where(jnp.abs(own) > noise, own / size, 0), ray))
 
 
-def _on_ray(model: Model, v: Array) -> Point:
+def _without_penalties(ray: Tree, c: Tree) -> Tree:
+    """A ray of gain 1 without its small entries of huge cost, whose least move would outweigh that gain."""
+    size = lanes.largest(ray)
+    return jax.tree.map(
+        lambda v, c: jnp.where((jnp.sign(v) * c > OUTLIER) & (v * v * jnp.abs(c) < size**2), 0, v), ray, c
+    )
+
+
+def _on_ray(model: Model, v: Tree) -> Point:
     """The point from which an affine step is the projection of v on Av = 0 and Pv = 0.
 
     With b, c and h at zero its residuals are those of the ray. Its Hessian s/p is small beside P, except at the
     zeros of v, which so stay zero.
     """
-    assert isinstance(model.cone, Orthant)
-    (x, s), one = model.cone.on_ray(model.cone.recession(_cleaned(v))), jnp.ones(v.shape[-1], v.dtype)
+    one = jnp.ones(lanes.width(v), model.b.dtype)
+    x, s = model.cone.on_ray(model.cone.recession(_cleaned(v)), PROXIMAL[8 * one.dtype.itemsize])
     return Point(x, jnp.zeros_like(model.b), s, one, 0 * one)
 
 
@@ -203,8 +224,9 @@ def special_points(
     point = lanes.select(phase == Phase.NULL_SPACE, model.start(1.0)._replace(y=ray.y), state.point)
     point = lanes.select(phase == Phase.DUAL_PROJECTION, _on_dual_ray(model, ray), point)
     if projects(model):
-        likely = rays.unbounded < likely_error(ray.y.dtype)
-        v = jnp.where(beginning & likely, rays.v, model.cone.variables(x))
+        # The best ray may be an early one. After a second solve the last iterate has its turn.
+        likely = (rays.unbounded < likely_error(ray.y.dtype)) & (verdict.stage == Phase.SOLVE)
+        v = lanes.select(beginning & likely, _without_penalties(rays.v, model.c), model.cone.variables(x))
         point = lanes.select(phase == Phase.PROJECTION, _on_ray(model, v), point)
     if model.smoothing is None:
         return point

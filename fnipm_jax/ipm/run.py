@@ -87,7 +87,7 @@ class Solve:
             lanes.keep(unbounded, lanes.scale(1 / unit, lanes.multiply(verdict.rays.v, units.of_variables))),
             lanes.keep(infeasible, verdict.rays.y * units.of_multipliers / unit),
         )
-        v, y, s = units.unscale(best.v, best.y, self.loop.model.cone.into_dual(best.s))
+        v, y, s = units.unscale(self._model.cone, best.v, best.y, self.loop.model.cone.into_dual(best.s))
         invalid = status == Status.INVALID_INPUT
         objective = lanes.first_that_holds(
             (infeasible, jnp.inf), (unbounded, -jnp.inf), (invalid, jnp.nan), otherwise=best.objective * unit

@@ -60,9 +60,10 @@ class Units(NamedTuple):
         """A guess at the scaled problem's solution."""
         return lanes.divide(guess, Guess(self.of_variables, self.of_multipliers, self.of_costs))
 
-    def unscale(self, v: Tree, y: Array, s: Tree) -> tuple[Tree, Array, Tree]:
+    def unscale(self, cone: Cone, v: Tree, y: Array, s: Tree) -> tuple[Tree, Array, Tree]:
         """Scaled variables and multipliers in the user's units."""
-        return lanes.multiply(v, self.of_variables), y * self.of_multipliers, lanes.multiply(s, self.of_costs)
+        s = lanes.multiply(s, cone.spread(self.of_costs))
+        return lanes.multiply(v, self.of_variables), y * self.of_multipliers, s
 
 
 def power_of_two(size: Array) -> Array:
@@ -89,7 +90,7 @@ def equilibrate(model: Model) -> Units:
     primal, dual, bounds, stiffness = _typical(
         (model.b, rows),
         (model.c, columns),
-        (box and box.bounds, lanes.divide(unit.columns, columns)),
+        (box and box.bounds, model.cone.spread(lanes.divide(unit.columns, columns))),
         (curvature, columns),
     )
     if box is not None:

@@ -92,7 +92,10 @@ class StoppingTest:
         self._origin = None
         if (own := presolved.at_origin) is not None:
             self._origin, self._costs = presolved.origin / units.of_variables, costs / units.of_costs
-            self._at_origin = own.rows * units.rows / units.primal, lanes.scale(1 / units.of_costs, own[1:])
+            self._at_origin = (
+                lanes.scale(units.rows / units.primal, own[:2]),
+                lanes.scale(1 / units.of_costs, own[2:]),
+            )
 
     def row_tolerances(self) -> Array:
         """What the strict figure allows of each row, rounding aside."""
@@ -119,7 +122,7 @@ class StoppingTest:
         sides, row_terms, costs = model.b - model.slack_rows(v), sizes.rows, model.c
         if self._origin is not None:
             # v has the signs of the origin, so magnitudes add up.
-            origin_rows, curvatures = self._at_origin
+            (origin_rows, rounding), curvatures = self._at_origin
             sides, row_terms = (
                 jnp.minimum(jnp.abs(sides), jnp.abs(sides + origin_rows)),
                 row_terms + self.b_size / 4,
@@ -132,6 +135,8 @@ class StoppingTest:
             objectives.append(
                 self._objective_terms(v + self._origin, costs, images.curvature, sizes.curvature, dual)
             )
+            # The move has rounded b, and with it the user's y·r_b.
+            objectives.append([jnp.abs(y) * rounding])
         column_terms = lanes.add(sizes.dual_terms(1), lanes.absolute(cone.G_transpose(s)))
         reported = cone.with_fixed(s, costs + images.dual_terms(-1)) if isinstance(cone, Box) else s
         # What r_c may truly be, beside the costs alone: no iterate's size, and no Px, can excuse a ray's gain.
@@ -167,7 +172,9 @@ class StoppingTest:
         products, primal_shift, pairs, *of_objectives = found[: len(sums)]
         primal, strict_primal, dual_error, strict_dual, of_rows, of_columns, *of_curvature = found[len(sums) :]
 
-        def gaps(totals: list[Array], constant: Array | float) -> tuple[Array, Array]:
+        def gaps(
+            totals: list[Array], constant: Array | float, unknown: Array | float = 0.0
+        ) -> tuple[Array, Array]:
             dual_shift, cost, linear_size, *quadratic_size = totals
             objective = jnp.minimum(jnp.abs(cost), jnp.abs(cost + constant))
             least = self.gap_one + gamma * linear_size
@@ -181,16 +188,16 @@ class StoppingTest:
                 hidden = 8 * tol * gamma * quadratic_size[0] > self.gap_one + jnp.abs(cost)
                 promised += jnp.where(hidden | (of_curvature[0] > BLIND), least + objective, 0)
             capped = _capped(objective, self.gap_one)
-            return promised / (least + objective), jnp.maximum(
+            return (promised + unknown) / (least + objective), jnp.maximum(
                 terms / (least + capped), pairs * share**2 / (self.gap_one + capped)
             )
 
+        unknown = 0.0 if self._origin is None else of_objectives.pop()
         own, as_given = of_objectives[: len(objectives[0])], of_objectives[-len(objectives[0]) :]
         gap, strict_gap = gaps(own, model.constant if self._origin is None else 0.0)
         if self._origin is not None:
-            gap, strict_gap = (
-                jnp.maximum(part, gaps(as_given, model.constant)[0]) for part in (gap, strict_gap)
-            )
+            for_user = gaps(as_given, model.constant, unknown)[0]
+            gap, strict_gap = jnp.maximum(gap, for_user), jnp.maximum(strict_gap, for_user)
         strict = Errors(strict_primal, strict_dual, strict_gap)
         errors = Errors(primal, dual_error, once(gap))
         excused = of_rows > BLIND, of_columns > jnp.sqrt(tol)

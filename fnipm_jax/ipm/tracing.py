@@ -48,13 +48,14 @@ class Tracer:
 
     def _row(self, state: State, residuals: Residuals, notes: Notes) -> Tree:
         units, point, (rows, (dual, bound), _) = self.units, state.point, residuals
-        bound = lanes.partial_map(jnp.multiply, bound, units.of_variables)
+        cone = self.model.cone
+        bound = lanes.partial_map(jnp.multiply, bound, cone.spread(units.of_variables))
         residuals = Residuals(
             rows * units.primal / units.rows, Local(lanes.multiply(dual, units.of_costs), bound)
         )
         row = {
             "iterate": lanes.scale(
-                1 / point.tau, units.unscale(self.model.cone.variables(point.x), point.y, point.s)
+                1 / point.tau, units.unscale(cone, cone.variables(point.x), point.y, point.s)
             ),
             "primal_residual": residuals.primal_norm() / point.tau,
             "dual_residual": residuals.dual_norm() / point.tau,

@@ -26,7 +26,7 @@ class Phase(enum.IntEnum):
 
     SOLVE = 0
     PROJECTION = 1
-    """Affine steps that restore the equations of a QP's improving ray."""
+    """Affine steps that restore the equations of an improving ray."""
     DUAL_PROJECTION = 2
     """The same for a ray y, which is to prove the problem infeasible."""
     NULL_SPACE = 3

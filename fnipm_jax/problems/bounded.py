@@ -60,9 +60,9 @@ class Bounded(Problem):
         )
 
     def _linear_model(self) -> Model:
-        A, c, *sides = self.parts()
-        row_lower, row_upper, lower, upper = map(with_infinities, (*sides, self.lower, self.upper))
-        slack_rows, slopes, free = self.kinds
+        A, c, *row_sides = self.parts()
+        row_lower, row_upper, lower, upper = map(with_infinities, (*row_sides, self.lower, self.upper))
+        slack_rows, slopes, free, sides = self.kinds
         rows, count = np.array(slack_rows, int), len(slack_rows)
         slope = np.zeros((A.rows, 1), c.dtype)
         slope[rows, 0] = -1 if slopes is None else slopes
@@ -73,6 +73,7 @@ class Bounded(Problem):
                 lanes.concatenate(lower, take(row_lower, rows)),
                 lanes.concatenate(upper, take(row_upper, rows)),
                 count,
+                sides,
             )
             return Model(A, jnp.where(slope == 0, _finite(row_upper), 0), c, box)
         b = jnp.where(slope < 0, row_lower, row_upper) if (slope < 0).any() else row_upper
@@ -105,4 +106,7 @@ class Bounded(Problem):
     def bound_multipliers(self, s: Tree) -> tuple[Array, Array]:
         """The multipliers of one problem's lower and upper bounds on x, from the model's s."""
         n = len(self.lower)
-        return (s[0, :n], s[1, :n]) if self.kinds.slopes is None else (s[:n], jnp.zeros_like(s[:n]))
+        if self.kinds.slopes is not None:
+            return s[:n], jnp.zeros_like(s[:n])
+        lower, upper = lanes.only_lane(self.kinds.sides.halves(lanes.one_lane(s)))
+        return lower[:n], upper[:n]

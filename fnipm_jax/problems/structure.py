@@ -12,6 +12,7 @@ from fnipm_jax.cones.nonsymmetric import NonsymmetricCone
 from fnipm_jax.cones.product import Product
 from fnipm_jax.cones.second_order import SecondOrderCones
 from fnipm_jax.cones.semidefinite import SemidefiniteCones
+from fnipm_jax.cones.sides import Sides
 from fnipm_jax.kkt.analysis import ConeGroup
 from fnipm_jax.kkt.plan import Structure
 from fnipm_jax.newton.model import Model
@@ -37,6 +38,8 @@ class Kinds(NamedTuple):
     cone is then an orthant. None for a box."""
     free: bool
     """Whether that orthant may have a free variable or an idle row."""
+    sides: Sides = Sides()
+    """The sides that the box keeps."""
 
 
 def _is_known(array: Any) -> bool:
@@ -84,7 +87,9 @@ def kinds_of(rows: RowSides, lower: Any, upper: Any) -> Kinds:
         or high is None
         or not ((high >= INFINITY).all() and ((low == 0) | (low <= -INFINITY)).all())
     ):
-        return Kinds(tuple(slack_rows.tolist()), None, False)
+        own = RowSides.of(lower, upper)
+        sides = (np.append(own[side], rows[side][slack_rows]) for side in (0, 1))
+        return Kinds(tuple(slack_rows.tolist()), None, False, Sides.of(*sides))
     slopes = np.where(rows.may_lower[slack_rows], -1, 1)
     free = bool((low != 0).any() or not rows.one_sided[slack_rows].all())
     return Kinds(tuple(slack_rows.tolist()), tuple(slopes.tolist()), free)

@@ -50,10 +50,25 @@ class TestSolver:
 
 
 @pytest.mark.slow
-def test_large_blocks_and_idle_rows_hide_no_improving_ray():
-    batch = dressed("exponential", [6845, 954, 1818, 2842, 859, 2525])
+def test_large_blocks_idle_rows_and_flat_faces_hide_no_improving_ray():
+    batch = dressed("exponential", [6845, 954, 1818, 2842, 859, 2525, 57, 121, 441])
     assert judge(batch, solutions := fn.solve_batch(batch.problem)).right.all()
     assert (solutions.status == fn.Status.DUAL_INFEASIBLE).all() and fn.verify(batch.problem, solutions)
+
+
+@pytest.mark.slow
+def test_penalties_and_large_blocks_hide_no_answer_of_a_qp():
+    batch = dressed("QP", [504, 3096, 8920, 2814, 5726, 981, 1203])
+    assert judge(batch, fn.solve_batch(batch.problem)).right.all()
+
+
+@pytest.mark.slow
+def test_a_far_origin_hides_no_gap_in_float32():
+    batch = dressed("GeneralLP", [2276, 4958, 5417, 5777, 8720, *range(59)])
+    problem = jax.tree.map(lambda array: np.asarray(array, np.float32), batch.problem)
+    solutions = fn.solve_batch(problem)
+    optimal = solutions.status == fn.Status.OPTIMAL
+    assert optimal.any() and fn.verify(problem, solutions).passed[optimal].all()
 
 
 @pytest.mark.slow

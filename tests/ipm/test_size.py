@@ -33,9 +33,9 @@ def lowered(function, shapes):
     ("function", "shapes", "limit"),
     [
         (lp, LP_SHAPES, 3300),
-        (qp, QP_SHAPES, 5000),
+        (qp, QP_SHAPES, 5500),
         (lambda b, c: lp(CHAIN, b, c), [(60,), (120,)], 3300),
-        (jax.grad(lambda *data: (qp(*data) ** 2).sum(), range(6)), QP_SHAPES, 6400),
+        (jax.grad(lambda *data: (qp(*data) ** 2).sum(), range(6)), QP_SHAPES, 6900),
     ],
     ids=["LP", "QP", "sparse LP", "gradient"],
 )
