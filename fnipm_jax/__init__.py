@@ -9,6 +9,7 @@ from fnipm_jax.files import FileFormatError, read
 from fnipm_jax.kappa import kappa_bar, kappa_curve
 from fnipm_jax.methods.adaptive import Adaptive
 from fnipm_jax.methods.full_newton import FullNewton
+from fnipm_jax.methods.simplex import Simplex
 from fnipm_jax.problems.blocks import PSD, Exponential, Free, NonNegative, Power, SecondOrder
 from fnipm_jax.problems.conic import SDP, ConeProgram
 from fnipm_jax.problems.linear import LP, GeneralLP
@@ -37,6 +38,7 @@ __all__ = [
     "NonNegative",
     "Power",
     "SecondOrder",
+    "Simplex",
     "Solution",
     "Status",
     "classical",

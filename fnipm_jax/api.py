@@ -8,6 +8,7 @@ import numpy as np
 
 from fnipm_jax.driver.call import solve_plainly, solve_traced
 from fnipm_jax.driver.outline import Options, outline_of
+from fnipm_jax.driver.vertices import vertex_of
 from fnipm_jax.ipm.run import Settings
 from fnipm_jax.kkt.plan import LINEAR_SOLVERS, LinearSolver
 from fnipm_jax.methods.adaptive import Adaptive
@@ -15,7 +16,7 @@ from fnipm_jax.methods.base import Method, require
 from fnipm_jax.modes import default_modes
 from fnipm_jax.precision import cast, default_tol, is_traced, refuse_masked, with_precision
 from fnipm_jax.problems.base import Problem
-from fnipm_jax.solution import Solution
+from fnipm_jax.solution import Basis, Solution
 
 Compilation = Literal["auto", "quick", "tuned"]
 COMPILATIONS = get_args(Compilation)
@@ -34,12 +35,13 @@ def solve(
     linear_solver: LinearSolver = "auto",
     compilation: Compilation = "auto",
     time_limit: float | None = None,
+    crossover: bool = False,
 ) -> Solution:
     """Solve one problem. Works under `jit`, `vmap`, `scan` and both modes of differentiation.
 
     Args:
         problem: an `LP`, `GeneralLP`, `QP`, `SDP` or `ConeProgram`, or what `read` returns.
-        method: `Adaptive()`, `FullNewton()`, or one from `fnipm_jax.classical`.
+        method: `Adaptive()`, `FullNewton()`, `Simplex()`, or one from `fnipm_jax.classical`.
         tol: the relative accuracy; by default 1e-8 in float64 (1e-7 on curved cones) and 1e-4 in float32.
             May be traced.
         max_iter: the limit on factorizations; by default the method's own. May be traced without `trace`.
@@ -51,6 +53,8 @@ def solve(
             the one of least estimated cost.
         compilation: has no effect. "auto", "quick" and "tuned" all name the one program.
         time_limit: seconds, without compilation, after which a plain call ends as at `max_iter`.
+        crossover: whether to go on to an optimal vertex of an LP, or to the exact active set of a QP, and
+            return its `basis`.
 
     Returns:
         A `Solution`. Bad values in the data give a status; only wrong shapes and options raise.
@@ -59,20 +63,8 @@ def solve(
     for name, batch in problem.batch_shapes().items():
         if batch:
             raise ValueError(f"{name} has the leading axes {batch}: use solve_batch, or jax.vmap, for a batch")
-    return _dispatch(
-        problem,
-        method,
-        tol,
-        max_iter,
-        smoothing,
-        trace,
-        start,
-        None,
-        linear_solver,
-        compilation,
-        None,
-        time_limit,
-    )
+    options = _options(problem, method, max_iter, smoothing, trace, linear_solver, compilation, crossover)
+    return _dispatch(problem, Settings(method, tol, max_iter, smoothing), start, options, None, time_limit)
 
 
 @default_modes()
@@ -88,6 +80,7 @@ def solve_batch(
     tile: int | None = None,
     linear_solver: LinearSolver = "auto",
     compilation: Compilation = "auto",
+    crossover: bool = False,
 ) -> Solution:
     """Solve a batch: any of the problem's arrays has a leading axis (B, ...), and the others are shared.
 
@@ -108,8 +101,9 @@ def solve_batch(
         found = ", ".join(f"{name} has {batch}" for name, batch in batches.items())
         raise ValueError(f"the arrays must share one leading batch axis, but {found}")
     count = next(iter(batches.values()))[0]
+    options = _options(problem, method, max_iter, smoothing, trace, linear_solver, compilation, crossover)
     return _dispatch(
-        problem, method, tol, max_iter, smoothing, trace, start, tile, linear_solver, compilation, count, None
+        problem, Settings(method, tol, max_iter, smoothing), start, options._replace(tile=tile), count
     )
 
 
@@ -144,36 +138,54 @@ def _check_choice(name: str, given: Any, choices: tuple[str, ...]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, not {given!r}")
 
 
-def _dispatch(
+def _options(
     problem: Problem,
     method: Method,
-    tol: Any,
     max_iter: Any,
     smoothing: Any,
     trace: bool,
-    start: Any,
-    tile: int | None,
     linear_solver: LinearSolver,
     compilation: Compilation,
-    count: int | None,
-    time_limit: float | None,
-) -> Any:
+    crossover: bool,
+) -> Options:
     _check_choice("linear_solver", linear_solver, LINEAR_SOLVERS)
     _check_choice("compilation", compilation, COMPILATIONS)
     if linear_solver == "sparse" and problem.has_matrices:
         raise ValueError('linear_solver="sparse" takes no semidefinite cone; a PSD block needs "by_rows"')
+    trace_rows = int(np.max(max_iter)) if trace and max_iter is not None else None
+    vertex = vertex_of(problem, method, crossover)
+    if vertex and not is_exact(smoothing):
+        raise ValueError("smoothing asks for a point of the central path, so it cannot go with a vertex")
+    if vertex == "simplex" and trace:
+        raise ValueError("Simplex has no iterates to trace; use Adaptive with crossover=True")
+    return Options(bool(trace), trace_rows, None, linear_solver, vertex)
+
+
+def is_exact(smoothing: Any) -> bool:
+    """Whether the optimum is wanted, whatever the values that are traced."""
+    return smoothing is None or (isinstance(smoothing, numbers.Real) and smoothing == 0)
+
+
+def _dispatch(
+    problem: Problem,
+    given: Settings,
+    start: Any,
+    options: Options,
+    count: int | None,
+    time_limit: float | None = None,
+) -> Any:
+    method, tol, max_iter, smoothing = given
     if start is not None:
         if not method.takes_start:
             raise ValueError(f"start cannot be used with method {type(method).__name__}, which has its own")
-        start = _start_arrays(start)
-    trace_rows = int(np.max(max_iter)) if trace and max_iter is not None else None
-    options = Options(bool(trace), trace_rows, tile, linear_solver)
-    exact = smoothing is None or (isinstance(smoothing, numbers.Real) and smoothing == 0)
+        start = _start_arrays(start, options.vertex == "simplex")
+    if time_limit is not None and options.vertex == "simplex":  # the loop can be stopped, and pivots cannot
+        options = options._replace(vertex="crossover")
     traced = is_traced((problem, method, tol, max_iter, smoothing, start))
     if time_limit is not None and traced:
         raise ValueError("time_limit needs a plain call, outside jit, vmap and grad; max_iter works there")
     require("time_limit", time_limit, lambda seconds: seconds > 0, "a positive number of seconds")
-    analyzed = problem.analyzed(keep_sparse=linear_solver == "sparse")
+    analyzed = problem.analyzed(keep_sparse=options.linear_solver == "sparse")
 
     def compute(dtype: np.dtype) -> Any:
         limit = method.max_iter(problem.rank()) if max_iter is None else max_iter
@@ -182,7 +194,7 @@ def _dispatch(
             cast(method, dtype),
             cast(default_tol(dtype, problem.polyhedral) if tol is None else tol, dtype),
             cast(limit, np.dtype(np.int32)),
-            None if exact else cast(smoothing, dtype),
+            None if is_exact(smoothing) else cast(smoothing, dtype),
         )
         arguments = (cast(analyzed, dtype), settings, cast(start, dtype))
         batched = _batched_leaves(*arguments, count)
@@ -194,14 +206,17 @@ def _dispatch(
     return with_precision(problem.precision_data(), compute, problem.was_float64, traced)
 
 
-def _start_arrays(start: Any) -> tuple[Any, Any, Any]:
+def _start_arrays(start: Any, with_basis: bool) -> tuple[Any, ...]:
+    basis = getattr(start, "basis", None) if with_basis else None
     if all(hasattr(start, name) for name in "xys"):
         start = (start.x, start.y, start.s)
     if not isinstance(start, tuple | list) or len(start) != 3:
         raise TypeError(f"start must be a Solution or its (x, y, s), not {type(start).__name__}")
     refuse_masked("start", start)
-    x, y, s = (part if isinstance(part, jax.Array) else np.asarray(part) for part in start)
-    return x, y, s
+    x, y, s, *codes = (
+        part if isinstance(part, jax.Array) else np.asarray(part) for part in (*start, *(basis or ()))
+    )
+    return (x, y, s, Basis(*codes)) if codes else (x, y, s)
 
 
 def _batched_leaves(problem: Problem, settings: Settings, start: Any, count: int | None) -> tuple[bool, ...]:
@@ -218,5 +233,11 @@ def _batched_leaves(problem: Problem, settings: Settings, start: Any, count: int
         batched.append(has_axis(jax.tree_util.keystr(path).lstrip("."), leaf, ()))
     if start is not None:
         shapes = problem.solution_shapes()
-        batched += [has_axis(f"start.{name}", *pair) for name, *pair in zip("xys", start, shapes, strict=True)]
+        parts = zip(
+            ("x", "y", "s", "basis.columns", "basis.rows"),
+            jax.tree.leaves(start),
+            (*shapes, *shapes),
+            strict=False,
+        )
+        batched += [has_axis(f"start.{name}", *pair) for name, *pair in parts]
     return tuple(batched)

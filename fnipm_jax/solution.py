@@ -47,6 +47,20 @@ class Certificate(NamedTuple):
     y: Array
 
 
+AT_LOWER, BASIC, AT_UPPER, AT_ZERO, NO_BASIS = 0, 1, 2, 3, -1
+
+
+class Basis(NamedTuple):
+    """Where each variable and each row stands, in HiGHS's codes; all -1 unless the status is OPTIMAL.
+
+    0 is at the lower bound, 1 basic, 2 at the upper bound, and 3 free and at zero. An LP has m basic ones. In a
+    QP, 1 marks all that are not held at a bound.
+    """
+
+    columns: Array
+    rows: Array
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Solution:
@@ -66,6 +80,7 @@ class Solution:
         certificate: the rays `x` and `y`.
         trace: None, or with `trace=True` one array a quantity, with a row for each outer iteration and NaN
             in the unused rows. Read them as `trace.mu` or `trace["mu"]`.
+        basis: None, or with `crossover=True` or `Simplex` the codes of the `columns` (n,) and the `rows` (m,).
     """
 
     x: Array
@@ -79,6 +94,7 @@ class Solution:
     gap: Array
     certificate: Certificate
     trace: Record | None
+    basis: Basis | None = dataclasses.field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         if not isinstance(self.status, np.ndarray | jax.Array) or isinstance(self.status, jax.core.Tracer):

@@ -54,6 +54,17 @@ RAY_SUPPORT = Threshold(0.4)
 RAY_ZERO = Threshold(2)
 """The slack that stands for such a zero. Its Hessian holds it in place, and is still finite in float32."""
 
+# Pivots, on equilibrated data.
+
+LEAST_PIVOT = Threshold(0.6)
+"""A smaller entry of a tableau is what rounding has left of a zero."""
+LEAST_PUSH_PIVOT = Threshold(0.45)
+"""A push passes over smaller entries. It may miss a bound by that, which the pivots after it mend."""
+LEAST_VIOLATION = Threshold(0.83)
+"""A basic value or a reduced cost is never held to less, which its rounding would exceed."""
+TIE_BREAK = Threshold(0.35)
+"""The least perturbation of a value or a cost: far above those tolerances, and too small to lead astray."""
+
 # Derivatives.
 
 LIMIT_MU = Threshold(0.55)

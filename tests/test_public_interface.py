@@ -28,6 +28,7 @@ LAYERS = [
     {"ipm"},
     {"problems"},
     {"derivatives"},
+    {"simplex"},
     {"driver"},
     {"api", "scipy_options"},
     {"scipy_interface", "qp_interface"},

@@ -68,6 +68,10 @@ class Box(SomeBounds):
         """lower and -upper, (n, L) each."""
         return self.sides.halves(jnp.where(self.present > 0, self.bounds, -jnp.inf), -jnp.inf)
 
+    def limits(self, like: Array) -> tuple[Array, Array]:
+        lower, minus_upper = (jnp.where(self.movable > 0, own, 0) for own in self._limits())
+        return jnp.broadcast_to(lower, like.shape), jnp.broadcast_to(0 - minus_upper, like.shape)
+
     def _room(self) -> Array:
         return -jnp.add(*self._limits())
 
@@ -128,7 +132,7 @@ class Box(SomeBounds):
         lower, upper = self.sides.halves(a, absent)
         return self.sides.joined(lower >= upper, lower < upper)
 
-    def _primal(self, v: Array, p: Array) -> Boxed:
+    def primal(self, v: Array, p: Array) -> Boxed:
         return Boxed(v, jnp.where(self.present > 0, p, 1))
 
     def with_fixed(self, s: Array, reduced: Array) -> Array:

@@ -132,14 +132,19 @@ class Orthant(SymmetricCone):
     def on_ray(self, v: Array, level: float) -> tuple[Tree, Array]:
         p = jnp.maximum(self.G(v), thresholds.RAY_ZERO(v.dtype))
         s = self.identity(p) * level * jnp.where(self.G(v) > 0, p, 1)
-        return self._primal(v, p), s
+        return self.primal(v, p), s
 
     def on_dual_ray(self, reduced: Array) -> tuple[Tree, Array]:
         s, zero = self.G(reduced), thresholds.RAY_ZERO(reduced.dtype)
         s = self.identity(s) * jnp.where(s > thresholds.RAY_SUPPORT(s.dtype), s, zero)
-        return self._primal(jnp.zeros_like(reduced), jnp.full_like(s, zero)), s
+        return self.primal(jnp.zeros_like(reduced), jnp.full_like(s, zero)), s
 
-    def _primal(self, v: Array, p: Array) -> Tree:
+    def limits(self, like: Array) -> tuple[Array, Array]:
+        """The lower and the upper bound of each variable."""
+        return jnp.where(self.identity(like) > 0, 0, -jnp.inf).astype(like.dtype), jnp.full_like(like, jnp.inf)
+
+    def primal(self, v: Array, p: Array) -> Tree:
+        """The primal point with these variables, and this slack where there is a bound."""
         return jnp.where(self.identity(p) > 0, p, v)
 
     def inverse(self, s: Array) -> Tree:

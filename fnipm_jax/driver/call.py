@@ -68,6 +68,6 @@ def _require_room(outline: Outline) -> None:
 @functools.lru_cache(maxsize=256)
 def _is_long(outline: Outline) -> bool:
     """Whether one problem takes so long that it is worth watching."""
-    return (
+    return outline.request.vertex != "simplex" and (
         iteration_seconds(outline.request.structure, choose(outline.request, 1, "cpu", True)) > LONG_ITERATION
     )

@@ -10,19 +10,22 @@ import numpy as np
 
 from fnipm_jax import lanes
 from fnipm_jax.ipm.run import Extras, Outcome, Settings, Solve, blank_outcome
-from fnipm_jax.kkt.plan import LinearSolver, Plan, Request
+from fnipm_jax.kkt.plan import LinearSolver, Plan, Request, Vertex
 from fnipm_jax.lanes import Tree
 from fnipm_jax.modes import x64_enabled
 from fnipm_jax.problems.base import Problem
 from fnipm_jax.problems.structure import structure_of
 from fnipm_jax.runtime.planner import choose
 from fnipm_jax.runtime.tiles import Tiled
+from fnipm_jax.simplex.pivots import Lead
+from fnipm_jax.simplex.run import VertexSolve
+from fnipm_jax.solution import Basis
 
 TRACE_ENTRIES = 1 << 25
 """The most numbers in one problem's trace, unless 200 rows take more. Later rows are dropped."""
 
 Arguments = tuple[Problem, Any, Tree]
-"""The problem, its `Settings` and its start."""
+"""The problem, its `Settings` and its start: (x, y, s), and for `Simplex` then its basis."""
 
 
 class Options(NamedTuple):
@@ -33,6 +36,7 @@ class Options(NamedTuple):
     """The length of the trace, if the user gave it."""
     tile: int | None
     linear_solver: LinearSolver
+    vertex: Vertex = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,22 +53,34 @@ class Outline:
     def run(self, plan: Plan, arguments: Arguments, limit: bool = False) -> Solve:
         """The solve of a tile."""
         problem, settings, start = arguments
-        model = problem.model().planned(plan)
-        guess = None if start is None else problem.guess(model, *lanes.widen(start, plan.width))
+        model = (given := problem.model()).planned(plan)
+        start = lanes.widen(start, plan.width)
+        guess = None if start is None else problem.guess(model, *start[:3])
         status = jnp.broadcast_to(problem.screen(model), plan.width)
-        return Solve(model, status, lanes.widen(settings, plan.width), guess, Extras(self.trace_rows, limit))
+        common = model, status, lanes.widen(settings, plan.width), guess, Extras(self.trace_rows, limit)
+        if self.request.vertex is None:
+            return Solve(*common)
+        return VertexSolve(*common, (given.A, start[3] if start and start[3:] else None))
 
-    def solve(self, limit: bool, plan: Plan, *arguments: Any) -> Outcome:
+    def solve(self, limit: bool, plan: Plan, *arguments: Any, lead: Lead | None = None) -> Outcome:
         """The outcome of a tile."""
         run = self.run(plan, arguments, limit)  # type: ignore[arg-type]
+        if isinstance(run, VertexSolve) and plan.pivots_first:
+            return run.by_pivots(lead)
         return run.outcome(run.loop.run(run.first))
+
+    def lead(self, plan: Plan, *arguments: Any) -> Lead:
+        """What the pivots of a batch start from."""
+        run = self.run(plan, arguments)  # type: ignore[arg-type]
+        assert isinstance(run, VertexSolve)
+        return run.lead()
 
     @functools.cached_property
     def outcomes(self) -> dict[bool, Tiled]:
         """The solver of one member, without and with what a derivative needs."""
         blanks = {False: self.blank._replace(limit=None), True: self.blank}
         return {
-            limit: Tiled(functools.partial(self.solve, limit), self.request, self.member, blank)
+            limit: Tiled(functools.partial(self.solve, limit), self.request, self.member, blank, self.lead)
             for limit, blank in blanks.items()
         }
 
@@ -72,13 +88,19 @@ class Outline:
     def reports(self) -> Tiled:
         """The solver of one member, with the user's result."""
 
-        def reported(plan: Plan, problem: Problem, settings: Settings, start: Tree) -> Any:
-            outcome = self.solve(False, plan, problem, settings, start)
+        def reported(
+            plan: Plan, problem: Problem, settings: Settings, start: Tree, lead: Lead | None = None
+        ) -> Any:
+            outcome = self.solve(False, plan, problem, settings, start, lead=lead)
             return jax.vmap(type(problem).report, -1, -1)(*lanes.widen((problem, outcome), plan.width))
 
         problem = self.member[0]
         return Tiled(
-            reported, self.request, self.member, jax.eval_shape(type(problem).report, problem, self.blank)
+            reported,
+            self.request,
+            self.member,
+            jax.eval_shape(type(problem).report, problem, self.blank),
+            self.lead,
         )
 
 
@@ -108,6 +130,14 @@ def _outline(
         trace_rows = max(min(wanted, max(TRACE_ENTRIES // row_length, 200)), 1)
     held, mixed = (trace_rows or 0) * row_length, settings is not None and settings.method.mixed_precision
     request = Request(found[0], blank.y.dtype.itemsize, options.linear_solver, options.tile, held, mixed)
+    if options.vertex is not None:
+        rows, columns = found[0].rows, found[0].variables - found[0].slacks
+        blank = blank._replace(
+            basis=Basis(*(jax.ShapeDtypeStruct((own,), np.int32) for own in (columns, rows)))
+        )
+        request = request._replace(
+            vertex=options.vertex, max_pivots=getattr(settings.method, "max_pivots", None)
+        )
     outline = Outline(member, request, blank, trace_rows)
     if not options.trace:
         return outline

@@ -67,6 +67,8 @@ class ConicModel(ConeProgram):
     maximize: bool = False
     terms: Terms = dataclasses.field(kw_only=True)
 
+    has_vertices = False
+
     @property
     def _sign(self) -> int:
         return -1 if self.maximize else 1

@@ -69,6 +69,12 @@ def rays_of(test: StoppingTest, point: Point, before: Point) -> Rays:
     return Rays(y, v, infeasible, unbounded)
 
 
+def farkas_ray(test: StoppingTest, y: Array) -> tuple[Array, Array]:
+    """A y on a polyhedral cone, scaled to prove the value 1, and its error."""
+    images = Images(y, test.model.A.adjoint(y), None)
+    return _infeasibility(test, y, None, images, Images(y, test.magnitudes.A.adjoint(jnp.abs(y)), None))
+
+
 def _infeasibility(test: StoppingTest, y: Array, s: Tree, images: Images, sizes: Images) -> tuple[Array, Array]:
     """y over the value that it proves, and its error. s is a guess at -Aᵀy."""
     model, cone = test.model, test.model.cone

@@ -18,6 +18,7 @@ from fnipm_jax.lanes import Tree
 from fnipm_jax.methods.adaptive import Adaptive
 from fnipm_jax.methods.base import Method, Phase
 from fnipm_jax.newton.model import Guess, Model
+from fnipm_jax.solution import Basis
 from fnipm_jax.status import RUNNING, Status
 
 
@@ -54,6 +55,7 @@ class Outcome(NamedTuple):
     trace: Tree
     limit: Limit | None
     """What a derivative needs."""
+    basis: Basis | None = None
 
 
 class Solve:
@@ -80,7 +82,18 @@ class Solve:
 
     def outcome(self, end: Carry) -> Outcome:
         """The outcome at the end of the loop."""
-        units, verdict = self._units, self._smoothed(self._doubted(end))
+        outcome = self.outcome_of(self._smoothed(self._doubted(end)), end.trace)
+        if end.search is None:
+            return outcome
+        return outcome._replace(limit=self.limit(end.search.face, outcome.v, outcome.s))
+
+    def limit(self, face: Tree, v: Tree, s: Tree) -> Limit:
+        """What a derivative needs, at an answer on a face."""
+        return limit_of(self._model, self._presolved, self._units, face, (v, s))
+
+    def outcome_of(self, verdict: Verdict, trace: Tree) -> Outcome:
+        """A verdict in the user's units."""
+        units = self._units
         status, best, unit = verdict.status, verdict.best, units.primal * units.dual
         infeasible, unbounded = status == Status.PRIMAL_INFEASIBLE, status == Status.DUAL_INFEASIBLE
         ray = (
@@ -94,16 +107,13 @@ class Solve:
         )
         v = self._model.cone.nearest(self._presolved.restore(v))
         v, y, s = lanes.keep(~(infeasible | unbounded | invalid), (v, y, s))
-        trace = self.loop.tracer.trimmed(end.trace, verdict.outer)
+        trace = self.loop.tracer.trimmed(trace, verdict.outer)
         if trace is not None:
             path, *duals = trace["iterate"]
             trace = trace | {"iterate": (jax.vmap(self._presolved.restore)(path), *duals)}
-        outcome = Outcome(
+        return Outcome(
             v, y, s, objective, status, verdict.iterations, verdict.outer, best.errors, ray, trace, None
         )
-        if end.search is None:
-            return outcome
-        return outcome._replace(limit=limit_of(self._model, self._presolved, units, end.search.face, (v, s)))
 
     def _doubted(self, end: Carry) -> Verdict:
         """The verdict, which is INACCURATE where a derivative is wanted and the face is not clear."""

@@ -32,6 +32,7 @@ T = TypeVar("T")
 
 LinearSolver = Literal["auto", "by_rows", "by_variables", "sparse"]
 LINEAR_SOLVERS = get_args(LinearSolver)
+Vertex = Literal["crossover", "simplex", "active set"] | None
 Storage = Literal["as given", "interleaved", "rowwise", "shared", "gathered"]
 
 
@@ -79,6 +80,23 @@ class Request(NamedTuple):
     """What a lane holds besides the solver's own arrays, such as a trace."""
     mixed: bool = False
     """Whether mixed precision is asked for."""
+    vertex: Vertex = None
+    max_pivots: int | None = None
+
+
+class Pivoting(NamedTuple):
+    """How the members of a batch pivot."""
+
+    room: int
+    """The pivots that a member's own tableau keeps as factors; 0 if it is updated whole."""
+    across_lanes: bool
+    """Whether the members of a tile pivot together."""
+    budget: int = -1
+    """The pivots before the interior-point method takes over; -1 if that comes first."""
+    leads: bool = False
+    """Whether those begin at the basis of the first member."""
+    shared_room: int = 0
+    """As `room`, for them."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,6 +132,17 @@ class Plan:
     """Whether a dense factor is tried in float32 first."""
     lane_bytes: int = 0
     """The working memory that a lane is taken to need."""
+    pivoting: Pivoting | None = None
+
+    @property
+    def pivots_first(self) -> bool:
+        """Whether the interior-point method is only the fallback."""
+        return self.pivoting is not None and self.pivoting.budget >= 0
+
+    @property
+    def leads(self) -> bool:
+        """Whether the first member is solved before the batch."""
+        return self.pivoting is not None and self.pivoting.leads
 
     def __str__(self) -> str:
         factor = f"a tape of width {self.step.width}" if self.factor is None else self.factor.__name__

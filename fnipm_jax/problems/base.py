@@ -111,6 +111,11 @@ class Problem(abc.ABC):
         return True
 
     @property
+    def has_vertices(self) -> bool:
+        """Whether a basis can be stated in the problem's own rows and columns."""
+        return self.polyhedral
+
+    @property
     def has_matrices(self) -> bool:
         """Whether some variables form a semidefinite block."""
         return False
@@ -183,6 +188,7 @@ class Problem(abc.ABC):
             gap=outcome.errors.gap,
             certificate=Certificate(*self.present(*outcome.ray, outcome.s)[:2]),
             trace=trace,
+            basis=outcome.basis,
         )
 
 

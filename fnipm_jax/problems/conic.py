@@ -294,6 +294,8 @@ class DualForm(ConeProgram):
     The solution's x (m,) and s (n,) are that problem's variables and slacks, and y (n,) is their multiplier.
     """
 
+    has_vertices = False
+
     def equations(self, model: Model) -> Tree:
         return None  # b holds the costs
 

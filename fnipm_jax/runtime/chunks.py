@@ -27,7 +27,7 @@ MOST_MEMBERS = 2048
 class Program(NamedTuple):
     """`solve(filled, chunk)` solves the first members of a chunk of `capacity`, in tiles of `width`."""
 
-    solve: Callable[[int, list[np.ndarray]], list[Array]]
+    solve: Callable[..., list[Array]]
     capacity: int
     width: int
 

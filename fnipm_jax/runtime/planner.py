@@ -9,7 +9,7 @@ import jax
 
 from fnipm_jax import lanes, xla
 from fnipm_jax.kkt.analysis import Analysis
-from fnipm_jax.kkt.plan import LinearSolver, Plan, Request, Storage, Structure
+from fnipm_jax.kkt.plan import LinearSolver, Pivoting, Plan, Request, Storage, Structure
 from fnipm_jax.linalg.bordered import Bordered
 from fnipm_jax.linalg.cholesky import Cholesky, InvertedCholesky, WholeInverse
 from fnipm_jax.linalg.elimination import BLOCK
@@ -49,6 +49,12 @@ CALL_ENTRIES = 1 << 12
 """A wide tile with longer vectors runs no faster in few calls, and compiles more slowly."""
 LONGEST_TAPE = (1e6, 2e7)
 """The most multiply-adds without supernodes, for one problem and for a batch."""
+LARGEST_TABLEAU = 1 << 24
+"""The most entries of a dense tableau."""
+TABLEAU_COPIES = 4
+WHOLE_TABLEAU = 1 << 12
+"""A larger tableau leaves the first-level cache, and keeps its last pivots as factors."""
+MOST_FACTORS = 512
 PRODUCT_NS, GATHER_NS, SCALAR_NS = 0.05, 0.25, 1.5
 """A multiply-add in a matrix product, in a gather across lanes, and in a gather for one problem."""
 
@@ -56,6 +62,9 @@ PRODUCT_NS, GATHER_NS, SCALAR_NS = 0.05, 0.25, 1.5
 def choose(request: Request, count: int, platform: str, shared: bool) -> Plan:
     """The plan for `count` members on a platform. `shared` says whether they have one A."""
     structure, solver = request.structure, request.linear_solver
+    if (pivots := request.vertex in ("crossover", "simplex")) and platform != "cpu":
+        tableaux = TABLEAU_COPIES * structure.rows * (structure.variables - structure.slacks)
+        request = request._replace(extra_numbers=request.extra_numbers + tableaux)
     analysis = structure.analysis() if solver in ("auto", "sparse") else None
     if analysis is not None and analysis.ordering.multiplications > LONGEST_TAPE[count >= lanes.WIDE]:
         analysis = analysis.supernodal
@@ -82,7 +91,18 @@ def choose(request: Request, count: int, platform: str, shared: bool) -> Plan:
         branches=on_cpu,
         in_calls=in_calls,
         refines=plan.refines and on_cpu,
+        pivoting=_pivoting(request, plan, on_cpu, shared and count > 1) if pivots else None,
     )
+
+
+def _pivoting(request: Request, plan: Plan, on_cpu: bool, shared: bool) -> Pivoting:
+    structure = request.structure
+    m, n = structure.rows, structure.variables - structure.slacks
+    room = min(2 * m + 32, MOST_FACTORS) if on_cpu and m * n > WHOLE_TABLEAU else 0
+    if request.vertex == "crossover":
+        return Pivoting(room, not on_cpu)
+    budget = 4 * (m + n) if request.max_pivots is None else request.max_pivots
+    return Pivoting(room, not on_cpu, budget, shared, room and min(budget + 1, room))
 
 
 def open_batch_group(platform: str) -> int:

@@ -40,12 +40,20 @@ class Tiled:
 
     `arguments` and `results` have the shapes for one member. The function must close over no traced value, and
     has no derivative. Compiled programs are kept for each instance.
+
+    Where the plan `leads`, `lead` is called in the same way on the first member alone, and each tile gets what it
+    returns as the keyword `lead`.
     """
 
     def __init__(
-        self, function: Callable[..., Tree], request: Request, arguments: tuple, results: Tree
+        self,
+        function: Callable[..., Tree],
+        request: Request,
+        arguments: tuple,
+        results: Tree,
+        lead: Callable[..., Tree] | None = None,
     ) -> None:
-        self.function, self.request = function, request
+        self.function, self.request, self.lead = function, request, lead
         self.arguments: Any = jax.tree.structure(arguments)
         self.matrix = tuple(list(arguments[0].axes).index(name) for name in arguments[0].matrices)
         """The leaves that make up A and P."""
@@ -114,9 +122,10 @@ def _on_device(
         return [jnp.zeros((*batch, *result.shape), result.dtype) for result in call.results]
     plan = call.plan(count, platform, mapped)
     span = min(-(-count // (-(-count // CALL_MEMBERS) * plan.width)) * plan.width, count)
-    solve = _run_of_tiles(call, plan, leaves, batch, span)
+    lead = _lead(call, platform, mapped, _first_member(leaves, batch)) if plan.leads else None
+    solve = _run_of_tiles(call, plan, lead, leaves, batch, span)
     results = _collect(
-        call, lambda first: solve(jnp.asarray(first, int), jnp.asarray(span, int), *leaves), span, count
+        call, lambda first: solve(jnp.asarray(first, int), jnp.asarray(span, int), lead, *leaves), span, count
     )
     return [result.reshape(*batch, *result.shape[1:]) for result in results]
 
@@ -136,16 +145,36 @@ def _in_groups(
     return lax.fori_loop(0, -(-count // size), fill, blank)
 
 
-def _run_of_tiles(call: Tiled, plan: Plan, leaves: Sequence[Any], batch: Batch, span: int) -> xla.Function:
-    """From (first, filled, *leaves) to `span` results from the member `first` on, `filled` of them found."""
+def _first_member(leaves: Sequence[Any], batch: Batch) -> list[Any]:
+    return [leaf[(0,) * len(batch)] for leaf in leaves]
 
-    def run(first: Array, filled: Array, *given: Array) -> list[Array]:
+
+def _lead(call: Tiled, platform: str, mapped: Mapped, member: list[Array]) -> Tree:
+    plan = call.plan(1, platform, mapped)
+
+    def lead(*leaves: Array) -> Tree:
+        assert call.lead is not None
+        return call.lead(plan, *call.arguments.unflatten(lanes.one_lane(leaves)))
+
+    return (xla.in_calls(lead, member) if plan.in_calls else lead)(*member)
+
+
+def _run_of_tiles(
+    call: Tiled, plan: Plan, lead: Tree, leaves: Sequence[Any], batch: Batch, span: int
+) -> xla.Function:
+    """From (first, filled, lead, *leaves) to `span` results from the member `first` on, `filled` of them found."""
+
+    def run(first: Array, filled: Array, lead: Tree, *given: Array) -> list[Array]:
         return _collect(
-            call, lambda offset: _solve_tile(call, plan, given, batch, first + offset), plan.width, span, filled
+            call,
+            lambda offset: _solve_tile(call, plan, lead, given, batch, first + offset),
+            plan.width,
+            span,
+            filled,
         )
 
     index = jax.ShapeDtypeStruct((), jnp.result_type(int))
-    return xla.in_calls(run, [index, index, *leaves]) if plan.in_calls else run
+    return xla.in_calls(run, [index, index, lead, *leaves]) if plan.in_calls else run
 
 
 def _collect(
@@ -168,7 +197,9 @@ def _collect(
     return lax.fori_loop(0, (end + span - 1) // span, fill, blank)
 
 
-def _solve_tile(call: Tiled, plan: Plan, leaves: Sequence[Array], batch: Batch, first: Array) -> list[Array]:
+def _solve_tile(
+    call: Tiled, plan: Plan, lead: Tree, leaves: Sequence[Array], batch: Batch, first: Array
+) -> list[Array]:
     width = plan.width
 
     def cut(leaf: Array) -> Array:
@@ -182,7 +213,9 @@ def _solve_tile(call: Tiled, plan: Plan, leaves: Sequence[Array], batch: Batch, 
             )
         return jnp.moveaxis(chunks.members(leaf, jnp.unravel_index(first + jnp.arange(width), batch)), 0, -1)
 
-    results = call.function(plan, *call.arguments.unflatten(map(cut, leaves)))
+    results = call.function(
+        plan, *call.arguments.unflatten(map(cut, leaves)), **({"lead": lead} if plan.leads else {})
+    )
     return [jnp.moveaxis(leaf, -1, 0) for leaf in lanes.widen(jax.tree.leaves(results), width)]
 
 
@@ -204,9 +237,10 @@ def _run_eagerly(call: Tiled, leaves: Sequence[Any], batch: Batch, mapped: Mappe
         )
     arrays = [np.asarray(leaf) for leaf in leaves]
     numbers = sum(math.prod(leaf.shape[len(batch) :]) for leaf, own in zip(arrays, mapped, strict=True) if own)
-    return jax.device_put(
-        chunks.in_chunks(_chunk_program(call, mapped, numbers), arrays, mapped, batch), may_alias=True
-    )
+    program, find_lead = _chunk_program(call, mapped, numbers)
+    lead = find_lead and find_lead(_first_member(arrays, batch))
+    program = program._replace(solve=functools.partial(program.solve, lead))
+    return jax.device_put(chunks.in_chunks(program, arrays, mapped, batch), may_alias=True)
 
 
 @programs.watch.cached
@@ -215,19 +249,20 @@ def _whole_program(call: Tiled, batch: Batch, mapped: Mapped) -> xla.Function:
 
 
 @programs.watch.cached
-def _chunk_program(call: Tiled, mapped: Mapped, numbers: int) -> chunks.Program:
-    """The program for batches of any size, whose members each have this many numbers of their own."""
+def _chunk_program(call: Tiled, mapped: Mapped, numbers: int) -> tuple[chunks.Program, Any]:
+    """For batches of any size, whose members each have this many numbers: the program, and that of its lead."""
     plan = call.plan(ANY_BATCH, "cpu", mapped)
     capacity = chunks.capacity_for(
         (numbers + sum(own.size for own in call.results)) * call.request.itemsize, plan.width
     )
 
-    def solve(filled: Array, leaves: list[Array]) -> list[Array]:
-        return _run_of_tiles(call, plan, leaves, (capacity,), capacity)(
-            jnp.zeros((), int), jnp.asarray(filled, int), *leaves
+    def solve(lead: Tree, filled: Array, leaves: list[Array]) -> list[Array]:
+        return _run_of_tiles(call, plan, lead, leaves, (capacity,), capacity)(
+            jnp.zeros((), int), jnp.asarray(filled, int), lead, *leaves
         )
 
-    return chunks.Program(jax.jit(solve), capacity, plan.width)
+    find_lead = jax.jit(functools.partial(_lead, call, "cpu", mapped)) if plan.leads else None
+    return chunks.Program(jax.jit(solve), capacity, plan.width), find_lead
 
 
 def _evaluate(*leaves: Array, call: Tiled, batch: Batch, mapped: Mapped) -> list[Array]:
