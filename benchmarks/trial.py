@@ -8,7 +8,8 @@ import functools
 import json
 import sys
 import time
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.extend
@@ -112,12 +113,12 @@ def _judge(workload: Workload, entrants: list[_Entrant]) -> None:
             timing.factorizations = float(answers.factorizations.mean())
 
 
-def measure(workload: Workload, request: Request) -> Trial:
+def measure(workload: Workload, request: Request, solvers: Mapping[str, Any] = SOLVERS) -> Trial:
     """Check every way of running each solver, and time them in interleaved rounds."""
     trial = Trial(request.name, "{}x{}".format(*workload.shape), workload.count)
 
     def enter(solver: str) -> list[_Entrant]:
-        return [entrant for way in SOLVERS[solver](workload) if (entrant := _enter(trial, solver, way))]
+        return [entrant for way in solvers[solver](workload) if (entrant := _enter(trial, solver, way))]
 
     entrants, gradient = [], None
     if OURS in request.solvers:  # first, so that no peer and no gradient is in the figures for memory
@@ -137,15 +138,15 @@ def measure(workload: Workload, request: Request) -> Trial:
     best = best_of_rounds(timers, request.rounds)
     for entrant, seconds in zip(entrants, best, strict=False):
         entrant.timing.microseconds = 1e6 * seconds / workload.count
-        if entrant.timing.solver == OURS:
+        if entrant.timing.option == "solve_batch":
             entrant.timing.compile_seconds = max(entrant.first_seconds - seconds, 0)
             trial.gradient_solves = best[-1] / seconds if gradient else None
     return trial
 
 
-def measure_apart(request: Request) -> Trial:
+def measure_apart(request: Request, module: str = "trial", flags: Sequence[str] = ()) -> Trial:
     """The trial from a new process on one core."""
-    with machine.launch("trial", [json.dumps(request)], machine.cores()[-1:]) as process:
+    with machine.launch(module, [*flags, json.dumps(request)], machine.cores()[-1:]) as process:
         try:
             output = process.communicate()[0]
         finally:

@@ -69,7 +69,8 @@ def once(tree: T) -> T:
 def _divided_by_one(array: Array) -> Array:
     if array.dtype == bool:
         return _divided_by_one(array.astype(jnp.int8)) > 0
-    return lax.div(array, lax.optimization_barrier(jnp.ones_like(array)))
+    # Behind a barrier of their own the ones would be moved out of a loop, as an array that must be read.
+    return lax.div(*lax.optimization_barrier((array, jnp.ones_like(array))))
 
 
 _once = Primitive("fnipm_once")
@@ -116,6 +117,12 @@ batching.primitive_batchers[_sums] = lambda given, axes, rows: (
     0,
 )
 mlir.register_lowering(_sums, mlir.lower_fun(lambda array, rows: reduce_columns(array, sums=1)))
+
+
+@jax.jit
+def write_rows(array: Array, rows: Array, first: Array) -> Array:
+    """The array with these rows from `first` on. That is never the end of a call, which would copy the array."""
+    return lax.dynamic_update_slice_in_dim(array, rows, first, 0, allow_negative_indices=False)
 
 
 def available() -> bool:
@@ -251,7 +258,8 @@ def _nested(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
 
 def _compiles_in_line(equation: JaxprEqn) -> bool:
     nested = list(_nested([equation]))
-    return len(nested) <= LONGEST_STRETCH and all(map(_is_plain, nested))
+    apart = equation.params.get("name") == write_rows.__name__
+    return not apart and len(nested) <= LONGEST_STRETCH and all(map(_is_plain, nested))
 
 
 def _is_plain(equation: Any) -> bool:

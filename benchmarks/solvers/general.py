@@ -43,9 +43,11 @@ class Way(NamedTuple):
     """Converts what that call returns, untimed."""
 
 
-def _ours(workload: Workload) -> Iterator[Way]:
+def our_ways(workload: Workload, **settings: Any) -> Iterator[Way]:
+    """A plain `solve_batch` with these settings."""
+
     def run() -> fn.Solution:
-        return jax.block_until_ready(fn.solve_batch(workload.problem()))
+        return jax.block_until_ready(fn.solve_batch(workload.problem(), **settings))
 
     def read(solution: fn.Solution) -> Answers:
         return Answers(*map(np.asarray, (solution.status, solution.x, solution.iterations)))
@@ -227,5 +229,5 @@ def reference(workload: Workload) -> Answers:
     return answers
 
 
-SOLVERS = {OURS: _ours, "piqp": piqp_ways, "highs": _highs}
+SOLVERS = {OURS: our_ways, "piqp": piqp_ways, "highs": _highs}
 """By name: a function of the workload that yields the ways to run the solver."""

@@ -188,10 +188,7 @@ def _collect(
     def fill(index: Array, results: list[Array]) -> list[Array]:
         # The last part overlaps its neighbour, so that no input is padded.
         first = jnp.minimum(index * span, end - span)
-        pairs = zip(results, solve(first), strict=True)
-        return [
-            lax.dynamic_update_slice_in_dim(*pair, first, 0, allow_negative_indices=False) for pair in pairs
-        ]
+        return [xla.write_rows(*pair, first) for pair in zip(results, solve(first), strict=True)]
 
     blank = [jnp.zeros((count, *result.shape), result.dtype) for result in call.results]
     return lax.fori_loop(0, (end + span - 1) // span, fill, blank)

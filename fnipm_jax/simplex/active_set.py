@@ -13,7 +13,7 @@ from jax import Array
 from fnipm_jax import lanes
 from fnipm_jax.derivatives.sensitivity import solve_sensitivity
 from fnipm_jax.simplex.form import Form
-from fnipm_jax.simplex.member import Hint
+from fnipm_jax.simplex.pushes import Hint
 
 ROUNDS = 10
 

@@ -9,7 +9,8 @@ from fnipm_jax.ipm.termination import Candidate, StoppingTest
 from fnipm_jax.newton.model import Point
 from fnipm_jax.operators.base import WithSlacks
 from fnipm_jax.simplex.dictionary import nearest_bound
-from fnipm_jax.simplex.member import Hint, Member
+from fnipm_jax.simplex.member import Member
+from fnipm_jax.simplex.pushes import Hint
 from fnipm_jax.simplex.self_dual import Tolerances
 from fnipm_jax.solution import AT_LOWER, AT_UPPER, AT_ZERO, BASIC
 from fnipm_jax.xla import once
@@ -45,7 +46,7 @@ class Form:
     @property
     def members(self) -> Member:
         """The data of the pivots."""
-        return Member(self.test.model.c[: self.n], self.lower, self.upper, self.tolerances)
+        return Member(self.test.model.c[: self.n], (self.lower, self.upper), self.tolerances)
 
     def _of_variables(self, own: Array, of_rows: Array) -> Array:
         """A vector over the model's variables, in which each slack makes up its entry of the rows."""
@@ -72,7 +73,7 @@ class Form:
         return jnp.where(upper, self.upper, jnp.where(self.lower > -jnp.inf, self.lower, 0))
 
     def interior(self, best: Candidate) -> Hint:
-        """The hint of an interior answer. A variable belongs at a bound if it is nearer than its cost is to 0."""
+        """The hint of an interior answer. A variable belongs at a bound that is nearer than its cost to 0."""
         z, w = self.pair(best.v, best.y, self.cone.G_transpose(best.s))
         z = jnp.clip(z, self.lower, self.upper)
         held = jnp.where(w < 0, self.upper - z, z - self.lower) <= jnp.abs(w)

@@ -16,7 +16,8 @@ from fnipm_jax.operators.dense import Dense
 from fnipm_jax.operators.sparse import Sparse
 from fnipm_jax.simplex.dictionary import Dictionary, Order
 from fnipm_jax.simplex.form import Form
-from fnipm_jax.simplex.member import Hint, Member, Vertex, on_own_tableau, on_shared_tableau
+from fnipm_jax.simplex.member import Member, Vertex, on_own_tableau, on_shared_tableau
+from fnipm_jax.simplex.pushes import Hint
 from fnipm_jax.simplex.tableau import Tableau, tableau_of
 
 
@@ -93,20 +94,20 @@ class Pivots:
 
     def from_lead(self, lead: Lead, codes: Array | None, budget: Array) -> Vertex:
         """Each member's vertex. The values and the costs in the lead's basis are two products for the tile."""
-        form, order = self._form, lead.order
-        hint = form.given(codes, lanes.one_lane((~order.is_basic, lead.at_upper)))
-        values, costs = order.split(hint.z)[1], order.split(form.costs)
-        first = Dictionary.of(order, (matmul(lead.tableau, values), values), (form.lower, form.upper))
-        first = first.with_costs(costs[1] + lanes.einsum("mn,ml->nl", lead.tableau, costs[0]))
-        basic, nonbasic = (own._replace(index=None) for own in first[:2])
+        form, order, n = self._form, lead.order, self._form.n
+        basic = order.places[:, None] >= n
+        hint = form.given(codes, (~basic, lead.at_upper[:, None]))
+        values, costs = order.by_place(hint.z)[:n], order.by_place(form.costs)[n:]
+        changes = lanes.concatenate(lanes.einsum("mn,ml->nl", lead.tableau, costs), matmul(lead.tableau, values))
+        changes = order.by_variable(changes)
+        pair = jnp.where(basic, changes, hint.z), jnp.where(basic, 0, form.costs + changes)
 
         def vertex(tableau: Tableau, given: Tree) -> tuple[Tableau, Vertex]:
-            basic, nonbasic, *rest = given
-            own = Dictionary(
-                basic._replace(index=order.basic), nonbasic._replace(index=order.nonbasic), order.places
-            )
-            found, used = on_shared_tableau(tableau.restarted(lead.tableau), own, *rest)
-            return used.restarted(lead.tableau), found
+            pair, *rest = given
+            first = tableau_of(lead.tableau, 0) if tableau is None else tableau.restarted(lead.tableau)
+            found, used = on_shared_tableau(first, Dictionary(order, *pair), *rest)
+            return tableau and used._replace(matrix=None), found
 
-        given = basic, nonbasic, form.members, None if codes is None else hint, budget
-        return self._each(vertex, tableau_of(lead.tableau, self._plan.shared_room), given)
+        room = self._plan.shared_room
+        workspace = tableau_of(lead.tableau, room)._replace(matrix=None) if room else None
+        return self._each(vertex, workspace, (pair, form.members, None if codes is None else hint, budget))

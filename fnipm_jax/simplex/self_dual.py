@@ -1,20 +1,21 @@
 """The parametric self-dual simplex method (Dantzig), which starts from any basis.
 
 Basic values and reduced costs are moved by μ times a slope, so that the basis is optimal at μ = 1. As μ falls,
-one of them reaches its bound, and a dual or a primal pivot keeps the basis optimal beyond. The slopes are random,
-so there are no ties, and no cycles.
+one of them reaches its bound, and a dual or a primal pivot keeps the basis optimal beyond. The slopes are
+random, so there are no ties, and no cycles.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from fnipm_jax import thresholds, xla
-from fnipm_jax.simplex.dictionary import Dictionary, greatest, ratio_test
+from fnipm_jax import lanes, thresholds, xla
+from fnipm_jax.simplex.dictionary import Bounds, Dictionary, Move, Rules, greatest, step
 from fnipm_jax.simplex.tableau import Pivot, Tableau, entry, is_at, pivot_while
 from fnipm_jax.status import RUNNING, Status
+from fnipm_jax.xla import once
 
 DEPTH = 0.1
 """How far inside their bounds values and costs are at μ = 1, as a share of the worst violation at μ = 0."""
@@ -31,117 +32,75 @@ class Descent(NamedTuple):
     """The state of the method."""
 
     dictionary: Dictionary
-    breaks: tuple[tuple[Array, Array], tuple[Array, Array]]
-    """The next μ at which a basic value reaches its bound, and its place; the same for a reduced cost."""
+    mu: Array
+    """Where the next variable reaches its bound; 0 at an optimum."""
+    variable: Array
     blocked: Array
-    """Whether the last ratio test found no pivot, which proves the problem or its dual infeasible."""
+    """Whether the last move met no limit, which proves the problem or its dual infeasible."""
     pivots: Array
 
-    @property
-    def dual(self) -> Array:
-        """Whether the next pivot is a dual one."""
-        return self.breaks[0][0] >= self.breaks[1][0]
 
-    @property
-    def mu(self) -> Array:
-        """The μ of the next pivot; 0 at an optimum."""
-        return jnp.minimum(jnp.maximum(self.breaks[0][0], self.breaks[1][0]), 1)
-
-    @property
-    def status(self) -> Array:
-        """RUNNING if the budget of pivots is spent."""
-        ray = jnp.where(self.dual, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
-        return jnp.where(self.blocked, ray, jnp.where(self.mu > 0, RUNNING, Status.OPTIMAL)).astype(jnp.int32)
+def _violations(dictionary: Dictionary, bounds: Bounds, basic: Array) -> Array:
+    (_, z, w, _), (lower, upper) = dictionary, bounds
+    wrong = jnp.where(jnp.where(w < 0, z < upper, z > lower), jnp.abs(w), 0)
+    return jnp.where(basic, jnp.maximum(jnp.maximum(lower - z, z - upper), 0), wrong)
 
 
-def _violations(dictionary: Dictionary) -> tuple[Array, Array]:
-    (_, value, lower, upper, *_), (_, at, least, most, cost, _), _ = dictionary
-    return jnp.maximum(lower - value, value - upper), jnp.where(
-        jnp.where(cost < 0, at < most, at > least), jnp.abs(cost), 0
-    )
-
-
-def _breaks(dictionary: Dictionary, tolerances: Tolerances) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    primal, dual = (
-        greatest(jnp.where(violation > tolerance, violation / jnp.abs(own.slope), 0))
-        for violation, tolerance, own in zip(_violations(dictionary), tolerances, dictionary, strict=False)
-    )
-    return primal, dual
-
-
-def _perturbed(dictionary: Dictionary) -> Dictionary:
-    """The dictionary with the slopes that make it optimal at μ = 1."""
-    basic, nonbasic, places = dictionary
-    random, dtype = np.random.default_rng(0), basic.value.dtype
-    room, margin = (
-        random.uniform(0.5, 1, len(own)).astype(dtype)
-        * (DEPTH * xla.reduce_columns(jnp.maximum(own, 0), sums=0)[0] + thresholds.TIE_BREAK(dtype))
-        for own in _violations(dictionary)
-    )
-    room = jnp.minimum(room, (basic.upper - basic.lower) / 2)
-    value = jnp.clip(basic.value, basic.lower + room, basic.upper - room)
-    rises, falls = nonbasic.value < nonbasic.upper, nonbasic.value > nonbasic.lower
-    cost = jnp.clip(nonbasic.cost, jnp.where(rises, margin, -jnp.inf), jnp.where(falls, -margin, jnp.inf))
-    cost = jnp.where(rises & falls, 0, cost)
-    return Dictionary(
-        basic._replace(slope=value - basic.value), nonbasic._replace(slope=cost - nonbasic.cost), places
-    )
+def _slopes(dictionary: Dictionary, bounds: Bounds, basic: Array) -> Array:
+    """Those that make the dictionary optimal at μ = 1."""
+    (_, z, w, _), (lower, upper), violations = dictionary, bounds, _violations(dictionary, bounds, basic)
+    worst = xla.reduce_columns(jnp.where(basic, violations, 0), jnp.where(basic, 0, violations), sums=0)
+    depth = DEPTH * jnp.where(basic, *worst) + thresholds.TIE_BREAK(z.dtype)
+    depth *= np.random.default_rng(0).uniform(0.5, 1, len(z)).astype(z.dtype)
+    room, rises, falls = jnp.minimum(depth, (upper - lower) / 2), z < upper, z > lower
+    cost = jnp.clip(w, jnp.where(rises, depth, -jnp.inf), jnp.where(falls, -depth, jnp.inf))
+    return jnp.where(basic, jnp.clip(z, lower + room, upper - room) - z, jnp.where(rises & falls, 0, cost) - w)
 
 
 def descend(
-    tableau: Tableau, dictionary: Dictionary, tolerances: Tolerances, budget: Array, own: bool
+    tableau: Tableau, dictionary: Dictionary, bounds: Bounds, tolerances: Tolerances, budget: Array, own: bool
 ) -> tuple[Tableau, Descent]:
     """Pivot until the basis is optimal, a ray shows that none is, or the budget is spent."""
-    least = thresholds.LEAST_PIVOT(dictionary.basic.value.dtype)
+    n, rules = tableau.matrix.shape[1], Rules(bounds, bounds, tolerances, thresholds.LEAST_PIVOT(dictionary.z.dtype))
 
-    def step(tableau: Tableau, state: Descent) -> tuple[Pivot, Descent]:
-        (basic, nonbasic, _), ((_, r), (_, q)), mu = state.dictionary, state.breaks, state.mu
+    def next_break(dictionary: Dictionary) -> tuple[Array, Array]:
+        violations = _violations(dictionary, bounds, basic := dictionary.order.places >= n)
+        breaks = jnp.where(violations > jnp.where(basic, *tolerances), violations / jnp.abs(dictionary.slope), 0)
+        return greatest(breaks)
 
-        def dual_pivot() -> tuple[Pivot, Array, Array]:
-            leaving, row = basic.at(r), tableau.line(0, r)
-            below = leaving.value < leaving.lower
-            rising = jnp.where(below, row, -row) > 0
-            free = jnp.where(rising, nonbasic.value < nonbasic.upper, nonbasic.value > nonbasic.lower)
-            cost = nonbasic.cost + mu * nonbasic.slope
-            rate, q = ratio_test(
-                jnp.where(free, jnp.abs(row), 0), jnp.where(rising, cost, -cost), tolerances.dual, least
-            )
-            end = jnp.where(rate > 0, jnp.where(below, leaving.lower, leaving.upper), entry(nonbasic.value, q))
-            return Pivot(r, q, row, tableau.line(1, q), rate > 0), end, ~(rate > 0)
-
-        def primal_pivot() -> tuple[Pivot, Array, Array]:
-            entering, column = nonbasic.at(q), tableau.line(1, q)
-            rates, value = jnp.where(entering.cost < 0, column, -column), basic.value + mu * basic.slope
-            room = jnp.where(rates > 0, basic.upper - value, value - basic.lower)
-            rate, r = ratio_test(jnp.abs(rates), room, tolerances.primal, least)
-            flip, leaving = rate * (entering.upper - entering.lower) < 1, basic.at(r)
-            swap = ~flip & (rate > 0)
-            end = jnp.where(flip, jnp.where(entering.cost < 0, entering.upper, entering.lower), entering.value)
-            end = jnp.where(
-                swap, jnp.where(entry(column, r) * entering.cost < 0, leaving.upper, leaving.lower), end
-            )
-            return Pivot(r, q, tableau.line(0, r), column, swap), end, ~(swap | flip)
-
-        pivot, end, blocked = lax.cond(state.dual, dual_pivot, primal_pivot)
-        new = state.dictionary.primal_move(pivot, end).exchanged(pivot)
-        return pivot, Descent(new, _breaks(new, tolerances), blocked, state.pivots + 1)
+    def pivot(tableau: Tableau, last: Descent) -> tuple[Pivot, Descent]:
+        order, z, w, _ = last.dictionary
+        place, z, w, lower, upper = (entry(own, last.variable) for own in (order.places, z, w, *bounds))
+        dual = place >= n
+        rising = once(jnp.where(dual, z < lower, w < 0))
+        reach, end = once((jnp.where(dual, jnp.inf, upper - lower), jnp.where(rising == dual, lower, upper)))
+        move = Move(last.variable, jnp.where(rising, 1, -1).astype(z.dtype), reach, end, jnp.minimum(last.mu, 1))
+        found, new = step(tableau, last.dictionary, move, rules)
+        return found, Descent(new, *next_break(new), ~found.swap & (reach == jnp.inf), last.pivots + 1)
 
     def going(state: Descent) -> Array:
         return ~state.blocked & (state.mu > 0) & (state.pivots < budget)
 
-    dictionary = _perturbed(dictionary)
-    first = Descent(dictionary, _breaks(dictionary, tolerances), jnp.zeros((), bool), jnp.int32(0))
-    return pivot_while(going, step, tableau, first, own)
+    dictionary = dictionary._replace(slope=_slopes(dictionary, bounds, dictionary.order.places >= n))
+    first = Descent(dictionary, *next_break(dictionary), jnp.zeros((), bool), jnp.int32(0))
+    return pivot_while(going, pivot, tableau, first, own)
 
 
-def point_of(tableau: Tableau, end: Descent) -> tuple[Array, Array]:
-    """z and w, (n + m,) each. After a dual pivot that is blocked, w is the Farkas ray of that row."""
-    (basic, nonbasic, _), order, r = end.dictionary, end.dictionary.order, end.breaks[0][1]
+def conclusion(tableau: Tableau, end: Descent, lower: Array) -> tuple[Array, Array]:
+    """The status, which is RUNNING if the budget is spent; and w, or the Farkas ray of a row that is blocked."""
+    (order, z, w, _), (m, n) = end.dictionary, tableau.matrix.shape
+    r = entry(order.places, end.variable) - n
+    infeasible = end.blocked & (r >= 0)
 
-    def ray() -> tuple[Array, Array]:
-        row, sign = tableau.line(0, r), jnp.sign(entry(basic.lower - basic.value, r))
+    def ray(_: Array) -> Array:
+        row = tableau.line(0, r, infeasible)
         row = jnp.where(jnp.abs(row) > thresholds.LEAST_PIVOT(row.dtype), row, 0)
-        return sign * is_at(r, len(basic.value)), -sign * row
+        return jnp.sign(entry(lower - z, end.variable)) * order.by_variable(jnp.append(-row, is_at(r, m)))
 
-    costs = lax.cond(end.blocked & end.dual, ray, lambda: (jnp.zeros_like(basic.value), nonbasic.cost))
-    return order.joined(basic.value, nonbasic.value), order.joined(*costs)
+    status = lanes.first_that_holds(
+        (infeasible, Status.PRIMAL_INFEASIBLE),
+        (end.blocked, Status.DUAL_INFEASIBLE),
+        (end.mu > 0, RUNNING),
+        otherwise=jnp.int32(Status.OPTIMAL),
+    )
+    return status, lanes.if_any(infeasible, ray, w)

@@ -1,7 +1,7 @@
 """The matrix T of  basic = T nonbasic,  for one member.
 
-A pivot on t = T[r, q] clears that row and that column, and subtracts u vᵀ. Here u is the column with 1 at r, and
-v the row over t with -1/t at q.
+A pivot on t = T[r, q] clears that row and that column, and subtracts u vᵀ. Here u is the column with 1 at r,
+and v the row over t with -1/t at q.
 """
 
 from collections.abc import Callable
@@ -66,9 +66,9 @@ class Whole(NamedTuple):
 
     matrix: Array
 
-    def line(self, axis: int, index: Array) -> Array:
-        """A row, for the axis 0, or a column."""
-        return entry(self.matrix, index, axis)
+    def line(self, axis: int, index: Array, wanted: Array) -> Array:
+        """A row, for the axis 0, or a column; zero unless it is wanted."""
+        return jnp.where(wanted, entry(self.matrix, index, axis), 0)
 
     def times(self, axis: int, vector: Array) -> Array:
         """The sum of the rows, for the axis 0, or of the columns, with these weights."""
@@ -117,7 +117,7 @@ class Factored(NamedTuple):
         rows, columns = (jnp.full(length, -1, jnp.int32) for length in matrix.shape)
         return self._replace(matrix=matrix, cleared=(rows, columns), length=jnp.int32(0))
 
-    def line(self, axis: int, index: Array) -> Array:
+    def line(self, axis: int, index: Array, wanted: Array) -> Array:
         """As for `Whole`."""
         own, other, since = self.factors[axis], self.factors[1 - axis], entry(self.cleared[axis], index)
 
@@ -130,8 +130,8 @@ class Factored(NamedTuple):
 
             return lanes.if_any(weight != 0, subtracted, line)
 
-        first = jnp.where(since < 0, entry(self.matrix, index, axis), 0)
-        return lax.fori_loop(jnp.maximum(since, 0), self.length, update, first)
+        first = jnp.where(wanted & (since < 0), entry(self.matrix, index, axis), 0)
+        return lax.fori_loop(jnp.maximum(since, 0), jnp.where(wanted, self.length, 0), update, first)
 
     def times(self, axis: int, vector: Array) -> Array:
         """As for `Whole`."""
@@ -181,7 +181,7 @@ def pivot_while(
     state: T,
     own: bool,
 ) -> tuple[Tableau, T]:
-    """Take steps. Factors that fill their room are multiplied out, or end the loop if the matrix is not our `own`."""
+    """Take steps. Factors that fill their room are multiplied out if the matrix is our `own`, or end it."""
 
     def pivoted(pair: tuple[Tableau, T]) -> tuple[Tableau, T]:
         pivot, state = step(*pair)
