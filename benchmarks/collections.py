@@ -132,6 +132,7 @@ def _print_means(results: list[Result], solvers: list[str]) -> None:
 
 def _parser() -> argparse.ArgumentParser:
     parser = options.base_parser("collections", __doc__, SOLVERS)
+    parser.set_defaults(solvers=[name for name in SOLVERS if name != "crossover"])
     whole, real = options.positive(int), options.positive(float)
     parser.add_argument("collection", choices=references.COLLECTIONS)
     parser.add_argument("names", nargs="*", default=[], help="default: all")

@@ -57,7 +57,9 @@ class Facilities(NamedTuple):
         return Workload(A, c, lower, upper, np.zeros_like(c), np.full_like(c, np.inf), count)
 
 
-def benders(problem: Facilities, solve: Callable[[Workload], tuple[np.ndarray, np.ndarray]]) -> tuple[int, float]:
+def benders(
+    problem: Facilities, solve: Callable[[Workload], tuple[np.ndarray, np.ndarray]]
+) -> tuple[int, float]:
     """The rounds and the optimal cost, with one cut a round. `solve` gives the objectives and the duals."""
     plants, best, cuts = len(problem.rent), np.inf, []
     opened, costs = np.ones(plants), np.append(problem.rent, 1)

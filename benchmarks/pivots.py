@@ -105,17 +105,25 @@ def main() -> None:
     parser = options.base_parser("pivots", __doc__, SOLVERS)
     parser.add_argument("names", nargs="*", default=[], help=f"default: {' '.join(CASES)}")
     parser.add_argument("--rounds", type=options.positive(int), default=3, help="default: %(default)s")
-    parser.add_argument("--benders", type=int, default=3, metavar="N", help="problems to decompose (default: 3)")
+    parser.add_argument(
+        "--benders", type=int, default=3, metavar="N", help="problems to decompose (default: 3)"
+    )
     arguments = parser.parse_intermixed_args()
     if unknown := [name for name in arguments.names if name not in CASES]:
         parser.error(f"there is no workload {', '.join(unknown)}; choose from {', '.join(CASES)}")
     machine.confine()
-    requests = [Request(name, arguments.solvers, False, arguments.rounds, 0.2, 0) for name in arguments.names or CASES]
+    requests = [
+        Request(name, arguments.solvers, False, arguments.rounds, 0.2, 0) for name in arguments.names or CASES
+    ]
     trials = [measure_apart(request, "pivots", ["--trial"]) for request in requests]
     _print_times(trials)
     if rounds := [_benders_rounds(seed) for seed in range(arguments.benders)]:
-        report.print_table(["Rounds of Benders, seed", *rounds[0]], [[seed, *own.values()] for seed, own in enumerate(rounds)])
-    report.conclude(arguments.json, machine.describe(set(PEERS) & set(arguments.solvers)), workloads=trials, benders=rounds)
+        report.print_table(
+            ["Rounds of Benders, seed", *rounds[0]], [[seed, *own.values()] for seed, own in enumerate(rounds)]
+        )
+    report.conclude(
+        arguments.json, machine.describe(set(PEERS) & set(arguments.solvers)), workloads=trials, benders=rounds
+    )
     sys.exit(any(trial.failure for trial in trials))
 
 
@@ -124,4 +132,8 @@ if __name__ == "__main__":
         main()
     machine.confine()
     request = Request(*json.loads(sys.argv[2]))
-    print(json.dumps(measure(CASES[request.name](np.random.default_rng(request.seed)), request, SOLVERS), default=vars))
+    print(
+        json.dumps(
+            measure(CASES[request.name](np.random.default_rng(request.seed)), request, SOLVERS), default=vars
+        )
+    )

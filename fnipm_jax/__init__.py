@@ -17,6 +17,7 @@ from fnipm_jax.problems.quadratic import QP
 from fnipm_jax.problems.random import random_lp, random_sdp
 from fnipm_jax.qp_interface import solve_qp
 from fnipm_jax.scipy_interface import linprog
+from fnipm_jax.simplex.ranging import ranging
 from fnipm_jax.solution import Solution
 from fnipm_jax.status import Status
 from fnipm_jax.verification import verify
@@ -48,6 +49,7 @@ __all__ = [
     "linprog",
     "random_lp",
     "random_sdp",
+    "ranging",
     "read",
     "solve",
     "solve_batch",

@@ -16,7 +16,7 @@ from fnipm_jax.modes import default_modes
 from fnipm_jax.precision import namespace
 from fnipm_jax.problems.base import problem
 from fnipm_jax.problems.stacked import Stacked, array_of, rows_of, vector_of
-from fnipm_jax.solution import Residuals
+from fnipm_jax.solution import Basis, Residuals
 from fnipm_jax.status import Status
 
 
@@ -45,6 +45,7 @@ class QPResult:
         objective: ½xᵀPx + q·x; +inf if infeasible, -inf if unbounded, NaN for invalid input.
         status, iterations, residuals, gap: as in a `Solution`.
         certificate: the rays `x`, `y` and `z`.
+        basis: None, or with `crossover=True` the active set, as in a `Solution`, with the rows of G first.
     """
 
     x: Array
@@ -57,6 +58,7 @@ class QPResult:
     residuals: Residuals
     gap: Array
     certificate: QPCertificate
+    basis: Basis | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def found(self) -> Any:
@@ -96,6 +98,7 @@ class _QPForm(Stacked):
             residuals=Residuals(outcome.errors.primal, outcome.errors.dual),
             gap=outcome.errors.gap,
             certificate=QPCertificate(x_ray[:n], -y_ray[k:], -y_ray[:k]),
+            basis=outcome.basis,
         )
 
 
@@ -118,6 +121,7 @@ def solve_qp(
     linear_solver: LinearSolver = "auto",
     compilation: Compilation = "auto",
     time_limit: float | None = None,
+    crossover: bool = False,
 ) -> QPResult:
     """min ½xᵀPx + q·x subject to Gx ≤ h, Ax = b and lb ≤ x ≤ ub.
 
@@ -129,7 +133,7 @@ def solve_qp(
         G, h: (k, n), dense or sparse, and (k,). An entry of h may be +inf. A vector G is one row.
         A, b: (m, n) and (m,), likewise.
         lb, ub: (n,) or one number; any entry may be infinite.
-        method, tol, max_iter, smoothing, linear_solver, compilation, time_limit: as for `solve`.
+        method, tol, max_iter, smoothing, linear_solver, compilation, time_limit, crossover: as for `solve`.
         start: an earlier result for a problem of the same shape, to start near.
     """
     q, P = vector_of("q", q), array_of("P", P, sparse=True)
@@ -143,7 +147,9 @@ def solve_qp(
         guess = start.x, -namespace(start.x).concatenate([start.z, start.y]), -start.z_box
     form = _QPForm(P, q, *rows, _bound("lb", lb, -np.inf, n), _bound("ub", ub, np.inf, n))
     options: dict[str, Any] = {"start": guess, "linear_solver": linear_solver, "compilation": compilation}
-    result: Any = solve(form, method, tol, max_iter, smoothing, time_limit=time_limit, **options)
+    result: Any = solve(
+        form, method, tol, max_iter, smoothing, time_limit=time_limit, crossover=crossover, **options
+    )
     return result
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from fnipm_jax import lanes, scipy_options
-from fnipm_jax.api import Compilation, solve
+from fnipm_jax.api import Compilation, is_exact, solve
+from fnipm_jax.driver.vertices import fits_tableau
 from fnipm_jax.ipm.run import Outcome
 from fnipm_jax.kkt.plan import LinearSolver
 from fnipm_jax.methods.adaptive import Adaptive
@@ -21,7 +22,7 @@ from fnipm_jax.precision import default_tol, is_traced, namespace, refuse_masked
 from fnipm_jax.problems.base import as_operator, problem
 from fnipm_jax.problems.bounded import with_infinities
 from fnipm_jax.problems.stacked import Stacked, rows_of, vector_of
-from fnipm_jax.solution import Certificate, Record
+from fnipm_jax.solution import Basis, Certificate, Record
 from fnipm_jax.sparse import is_sparse
 from fnipm_jax.status import Status
 
@@ -43,6 +44,7 @@ class LinprogResult(Mapping[str, Any]):
             respect to b_ub, b_eq and the bounds.
         certificate: for status 2, `y` has a multiplier for each row of A_ub and then of A_eq; for status 3,
             `x` is a ray.
+        basis: None, or as in a `Solution`, with the rows of A_ub first.
     """
 
     x: Array
@@ -57,12 +59,13 @@ class LinprogResult(Mapping[str, Any]):
     lower: Record
     upper: Record
     certificate: Certificate
+    basis: Basis | None = dataclasses.field(default=None, kw_only=True)
 
     # A Mapping would compare its arrays, and have no hash.
     __eq__, __hash__ = object.__eq__, object.__hash__
 
     def __iter__(self) -> Iterator[str]:
-        yield from (field.name for field in dataclasses.fields(self))
+        yield from (field.name for field in dataclasses.fields(self) if getattr(self, field.name) is not None)
         if np.ndim(self.status) == 0 and not isinstance(self.status, jax.core.Tracer):
             yield "message"
 
@@ -121,6 +124,7 @@ class _SciPyForm(Stacked):
             lower=Record(residual=residual(x - with_infinities(self.lower)), marginals=at_lower),
             upper=Record(residual=residual(with_infinities(self.upper) - x), marginals=-at_upper),
             certificate=Certificate(outcome.ray[0][:n], outcome.ray[1]),
+            basis=outcome.basis,
         )
 
 
@@ -145,6 +149,7 @@ def linprog(
     linear_solver: LinearSolver = "auto",
     compilation: Compilation = "auto",
     time_limit: float | None = None,
+    crossover: bool = False,
 ) -> LinprogResult:
     """min c·x subject to A_ub x ≤ b_ub, A_eq x = b_eq and bounds, as in `scipy.optimize.linprog`.
 
@@ -156,14 +161,15 @@ def linprog(
         A_eq, b_eq: (m, n), dense or sparse, and (m,).
         bounds: one (lower, upper) pair, or n of them, or a `scipy.optimize.Bounds`. None or an infinity means
             no bound. So does NaN in a list or NumPy array, as in SciPy; in a JAX array it is INVALID_INPUT.
-        method: as for `solve`. Each of SciPy's names, such as "highs", stands for the default.
+        method: as for `solve`. Each of SciPy's names, such as "highs", stands for the default. Those
+            of its simplex methods add crossover, unless there is `smoothing` or the LP is too large for it.
         callback: must be None.
         options: SciPy's `maxiter`, `time_limit`, `disp`, `presolve` and tolerances. The least of its three
             tolerances is `tol`, and one that is left out counts with our default. Any other option is ignored
             with an `OptimizeWarning`.
         x0: ignored with that warning, as by SciPy's default method; see `start`.
         integrality: must be None or zero.
-        tol, max_iter, smoothing, linear_solver, compilation, time_limit: as for `solve`.
+        tol, max_iter, smoothing, linear_solver, compilation, time_limit, crossover: as for `solve`.
         start: an earlier result for a problem of the same shape, to start near.
     """
     scipy_options.check_extras(callback, x0, integrality)
@@ -179,7 +185,9 @@ def linprog(
     if start is not None:
         join = jnp.concatenate if isinstance(start.x, jax.Array) else np.concatenate
         y = join([start.ineqlin.marginals, start.eqlin.marginals])
-        guess = (start.x, y, start.lower.marginals + start.upper.marginals)
+        guess = Record(
+            x=start.x, y=y, s=start.lower.marginals + start.upper.marginals, basis=getattr(start, "basis", None)
+        )
     result: Any = solve(
         form,
         scipy_options.method_of(method),
@@ -187,6 +195,8 @@ def linprog(
         start=guess,
         linear_solver=linear_solver,
         compilation=compilation,
+        crossover=crossover
+        or (scipy_options.is_simplex(method) and is_exact(smoothing) and fits_tableau(form)),
         **limits,
     )
     if options and options.get("disp"):

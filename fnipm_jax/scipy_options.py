@@ -26,6 +26,11 @@ def method_of(method: Method | str) -> Method:
     return Adaptive()
 
 
+def is_simplex(method: Method | str) -> bool:
+    """Whether this is SciPy's name for a simplex method, whose callers expect a vertex."""
+    return isinstance(method, str) and method.lower() in ("highs-ds", "revised simplex", "simplex")
+
+
 def check_extras(callback: Any, x0: Any, integrality: Any) -> None:
     """Refuse what would change the meaning of the call if it were ignored, and warn of what would not."""
     if callback is not None:

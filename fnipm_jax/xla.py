@@ -266,7 +266,9 @@ def _is_plain(equation: Any) -> bool:
     name = equation.primitive.name
     if name == "dot_general":
         _, (batch, _) = equation.params["dimension_numbers"]
-        return not batch and sum(length > 1 for length in equation.outvars[0].aval.shape) <= 1
+        axes = sum(length > 1 for length in equation.outvars[0].aval.shape)
+        # An inner product becomes a sum.
+        return not batch and (axes == 1 or (axes == 0 and equation.invars[0].aval.size < LIBRARY_REDUCTION))
     if name in ("reduce_sum", "reduce_max", "reduce_min"):
         return math.prod(equation.invars[0].aval.shape) < LIBRARY_REDUCTION
     return name in _PLAIN

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from benchmarks.checks import matrix_of
 from benchmarks.planted import TOL, Planted, fitting
 from benchmarks.race import Entry, Run
 
@@ -126,6 +127,22 @@ def highs_model(A: Any, c: np.ndarray, rows: tuple[Any, Any], bounds: tuple[Any,
     matrix = model.a_matrix_
     matrix.start_, matrix.index_, matrix.value_ = columns.indptr, columns.indices, columns.data
     return model
+
+
+def highs_pivots(lp: Any, basis: Any) -> int | None:
+    """The pivots that HiGHS takes from our basis of a `GeneralLP` to an optimum; None if it finds none."""
+    import highspy
+
+    highs, theirs, c = highs_solver(presolve="off"), highspy.HighsBasis(), -lp.c if lp.maximize else lp.c
+    highs.passModel(highs_model(matrix_of(lp), c, (lp.row_lower, lp.row_upper), (lp.lower, lp.upper)))
+    theirs.col_status, theirs.row_status = (
+        [highspy.HighsBasisStatus(int(code)) for code in own] for own in basis
+    )
+    theirs.valid = True
+    if highs.setBasis(theirs).name != "kOk":
+        return None
+    highs.run()
+    return highs.getInfo().simplex_iteration_count if highs.getModelStatus().name == "kOptimal" else None
 
 
 def clarabel_settings(**options: Any) -> Any:

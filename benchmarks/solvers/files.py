@@ -25,6 +25,7 @@ from benchmarks.compile_clock import compiling
 from benchmarks.race import OURS
 from benchmarks.solvers import drivers
 from fnipm_jax.driver.memory import request_of
+from fnipm_jax.driver.vertices import fits_tableau
 from fnipm_jax.kkt.sparse import layout_of
 from fnipm_jax.problems.base import as_array
 from fnipm_jax.runtime.planner import choose
@@ -68,12 +69,15 @@ def _analyse(problem: Any) -> None:
         layout_of(plan.analysis, plan.step)
 
 
-def _ours(problem: Any) -> Answer:
+def _ours(problem: Any, crossover: bool = False) -> Answer:
+    """An LP's basis counts as verified only if HiGHS makes no pivot from it."""
+    if (pivots := crossover and problem.quadratic is None) and not fits_tableau(problem):
+        return {"status": "too_large"}
     with compiling() as clock:
         began = time.perf_counter()
         _analyse(problem)
         analysis = time.perf_counter() - began - clock.seconds
-        solution = jax.tree.map(np.asarray, fn.solve(problem))
+        solution = jax.tree.map(np.asarray, fn.solve(problem, crossover=crossover))
         seconds = time.perf_counter() - began - clock.seconds
     answer = {
         "seconds": seconds,
@@ -85,6 +89,7 @@ def _ours(problem: Any) -> Answer:
     }
     if solution.status == fn.Status.OPTIMAL:
         answer["verified"] = fn.verify(problem, solution).ok
+        answer["verified"] &= not pivots or drivers.highs_pivots(problem, solution.basis) == 0
     if solution.status == fn.Status.PRIMAL_INFEASIBLE:
         answer["ray"] = checks.proves_infeasible(problem, solution.certificate.y)
     if solution.status == fn.Status.DUAL_INFEASIBLE:
@@ -177,6 +182,7 @@ def _piqp(lp: fn.GeneralLP | fn.QP) -> Answer:
 
 SOLVERS = {
     OURS: _ours,
+    "crossover": functools.partial(_ours, crossover=True),
     "clarabel": _clarabel,
     "piqp": _piqp,
     "highs": _highs,

@@ -71,7 +71,7 @@ def run(args: argparse.Namespace) -> int:
             size = min(args.chunk, max(source.count, 1)) if args.chunk else None
             size = size or chunk_size(source, place.device.platform)
             _check_memory(source, size, args.linear_solver, place)
-            gathers = _agree(place, [task, size, args.max_iter], saves)
+            gathers = _agree(place, [task, size, args.max_iter, args.crossover], saves)
             chunks = Chunks(source, size, options, place, pin=args.device is not None)
             tally = Tally(options["tol"], planted=source.seed is not None)
             began = time.perf_counter()

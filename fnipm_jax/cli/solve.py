@@ -101,7 +101,8 @@ def _solve_file(path: str, args: argparse.Namespace, place: runtime.Runtime) -> 
     """Solve one model and write what the flags ask for. Returns its report and its exit code."""
     if args.time_limit is not None and place.device.platform != "cpu":
         raise UsageError("--time-limit needs a solve on a CPU: add --device cpu, or use --max-iter")
-    trace = args.verbose or args.plot is not None
+    if (trace := args.verbose or args.plot is not None) and args.method == "simplex":
+        raise UsageError("--method simplex has no iterates for -v or --plot; use --crossover")
     problem = model_file.read_model(path, args, memory.capacity(place.device))
     options = solver_options.chosen(args, problem, np.float64, path)
     _check_memory(problem, args.linear_solver, args.max_iter if trace else None, place.device)
@@ -129,11 +130,19 @@ def _solve_file(path: str, args: argparse.Namespace, place: runtime.Runtime) -> 
     report |= {"method": args.method, "linear_solver": args.linear_solver, "tol": options["tol"]}
     report |= dict(zip(("rows", "cols"), _size(problem), strict=True))
     report |= {"device": runtime.describe(place.device), "seconds": seconds}
+    if solution.basis is not None:
+        report["basis"] = _basis(problem, solution) if status == Status.OPTIMAL else None
     unfinished = status not in (*solver_options.DEFINITE, Status.INVALID_INPUT)
     report["worst"] = _worst(problem, solution, options["tol"]) if unfinished else None
     if any(note.category is Interrupted for note in notes):
         return report | {"message": "Stopped by Ctrl-C with the best iterate so far."}, INTERRUPTED
     return report, 0 if status in solver_options.DEFINITE else 1
+
+
+def _basis(problem: Any, solution: Any) -> dict[str, dict[str, int]]:
+    """The codes by name."""
+    parts = zip(("columns", "rows"), (problem.column_names, problem.row_names), solution.basis, strict=True)
+    return {kind: dict(zip(names, codes.tolist(), strict=True)) for kind, names, codes in parts}
 
 
 def _size(problem: Problem) -> tuple[int, int]:

@@ -15,6 +15,9 @@ _COLUMNS = {
 }
 """The alignment and the format of each. Widths are fixed, since a row is printed as soon as it is known."""
 _ERRORS = {"primal": "primal_residual", "dual": "dual_residual", "gap": "gap"}
+_PLACES = {1: "basic", 0: "at the lower bound", 2: "at the upper bound", 3: "free at zero"}
+_LISTED = 8
+"""The most names that are printed for one place in the basis."""
 
 
 def summary(report: dict[str, Any]) -> str:
@@ -26,10 +29,19 @@ def summary(report: dict[str, Any]) -> str:
     errors = {name: report[field] for name, field in _ERRORS.items()}
     if None not in errors.values():
         lines["errors"] = ", ".join(f"{name} {error:.1e}" for name, error in errors.items())
+    for kind, codes in (report.get("basis") or {}).items():
+        groups = {word: [name for name, own in codes.items() if own == code] for code, word in _PLACES.items()}
+        lines[kind] = "; ".join(
+            f"{len(names)} {word} ({_listed(names)})" for word, names in groups.items() if names
+        )
     if report["worst"] is not None:
         lines["worst"] = _printable(report["worst"])
     lines["time"] = f"{report['seconds']:.2f} s on {report['device']}, compilation included"
     return "\n".join(f"{name:<12}{text}" for name, text in lines.items())
+
+
+def _listed(names: Sequence[str]) -> str:
+    return _printable(", ".join([*names[:_LISTED], *["..."] * (len(names) > _LISTED)]))
 
 
 def header(files: Sequence[str]) -> str:

@@ -8,25 +8,33 @@ from typing import Any
 from fnipm_jax import classical
 from fnipm_jax.api import COMPILATIONS
 from fnipm_jax.cli.failures import UsageError
+from fnipm_jax.driver.vertices import vertex_of
 from fnipm_jax.kkt.plan import LINEAR_SOLVERS
 from fnipm_jax.methods.adaptive import Adaptive
 from fnipm_jax.methods.base import Method
 from fnipm_jax.methods.full_newton import FullNewton
+from fnipm_jax.methods.simplex import Simplex
 from fnipm_jax.precision import default_tol
 from fnipm_jax.problems.base import Problem
 from fnipm_jax.status import Status
 
-METHODS: dict[str, type[Method]] = {"adaptive": Adaptive, "full-newton": FullNewton, **classical.METHODS}
+METHODS: dict[str, type[Method]] = {
+    "adaptive": Adaptive,
+    "full-newton": FullNewton,
+    "simplex": Simplex,
+    **classical.METHODS,
+}
 _FOR_QPS = " or ".join(name for name, method in METHODS.items() if method.takes_quadratic)
 DEFINITE = (Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
 """The statuses that answer the question, and so give exit code 0."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add `--method`, `--tol`, `--max-iter`, `--linear-solver` and `--compilation`."""
+    """Add `--method`, `--crossover`, `--tol`, `--max-iter`, `--linear-solver` and `--compilation`."""
     add = parser.add_argument_group("solver").add_argument
     names = f"{', '.join(METHODS)} (default: adaptive; a QP needs {_FOR_QPS})"
     add("--method", choices=METHODS, default="adaptive", metavar="NAME", help=names)
+    add("--crossover", action="store_true", help="go on to a vertex and its basis, or a QP's exact active set")
     add("--tol", type=positive, help="the accuracy (default: 1e-8; 1e-7 for an SDP; 1e-4 in float32)")
     add("--max-iter", type=whole_number(0, 2**30), metavar="N", help="the limit on factorizations")
     newton = "how the Newton system is solved (default: auto, the least estimated cost)"
@@ -43,8 +51,13 @@ def chosen(args: argparse.Namespace, problem: Problem, dtype: Any, path: str | N
         raise UsageError(f"{path}: --method {args.method} cannot take a quadratic objective; use {_FOR_QPS}")
     if args.linear_solver == "sparse" and problem.has_matrices:
         raise UsageError("--linear-solver sparse cannot solve a problem with a PSD block; use auto or by_rows")
+    try:
+        vertex_of(problem, method, args.crossover)
+    except ValueError as error:
+        raise UsageError(str(error) if path is None else f"{path}: {error}") from None
     return {
         "method": method,
+        "crossover": args.crossover,
         "tol": args.tol or default_tol(dtype, problem.polyhedral),
         "max_iter": args.max_iter,
         "linear_solver": args.linear_solver,

@@ -22,11 +22,11 @@ from fnipm_jax.modes import default_modes
 from fnipm_jax.precision import cast, is_traced, with_precision
 from fnipm_jax.problems.base import Problem
 from fnipm_jax.problems.conic import DualForm
-from fnipm_jax.solution import Solution
+from fnipm_jax.solution import Basis, Record, Solution
 from fnipm_jax.sparse import SparseMatrix
 from fnipm_jax.status import Status
 
-_OPTIONS = ("smoothing", "start", "tol", "max_iter", "linear_solver", "compilation")
+_OPTIONS = ("smoothing", "start", "tol", "max_iter", "linear_solver", "compilation", "crossover")
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +44,7 @@ class LayerResult:
         status: () integer, a `Status`.
         iterations: (), the number of factorizations.
         point: the solution of the form that was solved, from which a warm start begins.
+        basis: that form's basis, if a vertex was asked for, from which `Simplex` begins.
     """
 
     variables: tuple[Array, ...]
@@ -52,6 +53,7 @@ class LayerResult:
     status: Array
     iterations: Array
     point: tuple[Array, Array, Array]
+    basis: Basis | None = dataclasses.field(default=None, kw_only=True)
 
 
 class Layer:
@@ -120,7 +122,7 @@ class Layer:
 
         Args:
             values: one for each parameter, in its shape or with a leading batch axis. The others are shared.
-            options: `smoothing`, `tol`, `max_iter`, `linear_solver` and `compilation`, as for
+            options: `smoothing`, `tol`, `max_iter`, `linear_solver`, `compilation` and `crossover`, as for
                 `fnipm_jax.solve`; and `start`, an earlier result of this layer to start near.
 
         Returns:
@@ -136,6 +138,7 @@ class Layer:
                 solution.status,
                 solution.iterations,
                 start_from(problem, solution.x, solution.y, solution.s),
+                basis=solution.basis,
             )
 
         return self._run(values, options, report)
@@ -147,7 +150,7 @@ class Layer:
         if (start := options.get("start")) is not None:
             if not isinstance(start, LayerResult):
                 raise TypeError(f"start must be a result of this layer's solve, not {type(start).__name__}")
-            options = options | {"start": start.point}
+            options = options | {"start": Record(zip("xys", start.point, strict=True), basis=start.basis)}
         values, count = parameter_values.read(self.parameters, given)
 
         def compute(dtype: np.dtype) -> Any:

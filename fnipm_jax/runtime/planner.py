@@ -55,6 +55,8 @@ TABLEAU_COPIES = 4
 WHOLE_TABLEAU = 1 << 12
 """A larger tableau leaves the first-level cache, and keeps its last pivots as factors."""
 MOST_FACTORS = 512
+"""With more, a row of the tableau costs more than its share of multiplying them out."""
+SOLVE_PIVOTS = 100
 PRODUCT_NS, GATHER_NS, SCALAR_NS = 0.05, 0.25, 1.5
 """A multiply-add in a matrix product, in a gather across lanes, and in a gather for one problem."""
 
@@ -101,8 +103,9 @@ def _pivoting(request: Request, plan: Plan, on_cpu: bool, shared: bool) -> Pivot
     room = min(2 * m + 32, MOST_FACTORS) if on_cpu and m * n > WHOLE_TABLEAU else 0
     if request.vertex == "crossover":
         return Pivoting(room, not on_cpu)
-    budget = 4 * (m + n) if request.max_pivots is None else request.max_pivots
-    return Pivoting(room, not on_cpu, budget, shared, room and min(budget + 1, room))
+    # About what the fallback costs: its solve as much as a hundred pivots, and a push for each basic variable.
+    budget = SOLVE_PIVOTS + 3 * min(m, n) // 2 if request.max_pivots is None else request.max_pivots
+    return Pivoting(room, not on_cpu, budget, shared and m * n > 0, room and min(budget + 1, MOST_FACTORS))
 
 
 def open_batch_group(platform: str) -> int:

@@ -112,7 +112,9 @@ def step(tableau: Tableau, dictionary: Dictionary, move: Move, rules: Rules) -> 
         """The vector plus multiples of the column and the row, with new entries for the two variables."""
         scalars = jnp.where(dual, across, down), jnp.where(dual, down, across), at_leaving, at_entering
         first, second, at_leaving, at_entering = once(jnp.stack(scalars))
-        return with_entry(with_entry(vector + first * rates + second * others, leaving, at_leaving), entering, at_entering)
+        return with_entry(
+            with_entry(vector + first * rates + second * others, leaving, at_leaving), entering, at_entering
+        )
 
     (z_r, z_q), (w_r, w_q) = ((entry(vector, leaving), entry(vector, entering)) for vector in (z, w))
     flip, cleared, t = whole & ~dual, whole & dual, entry(rates, other)

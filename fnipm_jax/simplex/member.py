@@ -81,12 +81,16 @@ def on_own_tableau(
             (order, z, w, _), first = own[1], last.pivots < 0
             held = jnp.where(first, hint.held, order.places < n)
             wanted = Hint(z, jnp.where(first, w, 0), held, first & hint.optimal)
-            return push(own[0].restarted(A), Dictionary(Order.first(n + m), *wanted[:2]), member.bounds, wanted, True)
+            return push(
+                own[0].restarted(A), Dictionary(Order.first(n + m), *wanted[:2]), member.bounds, wanted, True
+            )
 
         tableau, dictionary = lanes.if_any(last.rebuild, built, last[:2])
         tolerances = lanes.scale(jnp.left_shift(1, 2 * last.setbacks).astype(A.dtype), member.tolerances)
         dictionary, spent = _refined(tableau, dictionary, A, member, last.rebuild), jnp.maximum(last.pivots, 0)
-        tableau, end = descend(tableau, dictionary, member.bounds, tolerances, jnp.minimum(budget - spent, stint), True)
+        tableau, end = descend(
+            tableau, dictionary, member.bounds, tolerances, jnp.minimum(budget - spent, stint), True
+        )
         (status, w), spent = conclusion(tableau, end, member.bounds[0]), spent + end.pivots
         # A ray that contradicts an optimal pair is rounding error.
         lost, optimal = end.blocked | (~last.rebuild & (end.pivots > 0)), status == Status.OPTIMAL
@@ -96,7 +100,9 @@ def on_own_tableau(
         return _Round(tableau, dictionary, status, spent, rebuild, setbacks, going & (setbacks <= SETBACKS))
 
     tableau, dictionary = tableau_of(jnp.zeros_like(A), room), Dictionary(Order.first(n + m), hint.z, hint.w)
-    first = _Round(tableau, dictionary, jnp.int32(RUNNING), jnp.int32(-1), jnp.ones((), bool), jnp.int32(0), budget >= 0)
+    first = _Round(
+        tableau, dictionary, jnp.int32(RUNNING), jnp.int32(-1), jnp.ones((), bool), jnp.int32(0), budget >= 0
+    )
     tableau, (order, z, w, _), status, pivots, *_ = lax.while_loop(lambda own: own.going, one_round, first)
     return Vertex(z, w, order.places >= n, status, pivots), tableau, order
 

@@ -19,6 +19,7 @@ from fnipm_jax.simplex.form import Form
 from fnipm_jax.simplex.member import Member, Vertex, on_own_tableau, on_shared_tableau
 from fnipm_jax.simplex.pushes import Hint
 from fnipm_jax.simplex.tableau import Tableau, tableau_of
+from fnipm_jax.status import Status
 
 
 class Lead(NamedTuple):
@@ -76,6 +77,8 @@ class Pivots:
 
     def on_own_tableaux(self, hint: Hint, budget: Array) -> Vertex:
         """Each member's vertex, from a tableau that is built for it. A negative budget skips it."""
+        if not (self._form.n and self._matrix.rows):  # the costs alone decide
+            return Vertex.at(self._form.given(None))._replace(status=jnp.full_like(budget, Status.OPTIMAL))
 
         def vertex(given: Tree) -> Vertex:
             return self._own(given)[0]
@@ -98,7 +101,9 @@ class Pivots:
         basic = order.places[:, None] >= n
         hint = form.given(codes, (~basic, lead.at_upper[:, None]))
         values, costs = order.by_place(hint.z)[:n], order.by_place(form.costs)[n:]
-        changes = lanes.concatenate(lanes.einsum("mn,ml->nl", lead.tableau, costs), matmul(lead.tableau, values))
+        changes = lanes.concatenate(
+            lanes.einsum("mn,ml->nl", lead.tableau, costs), matmul(lead.tableau, values)
+        )
         changes = order.by_variable(changes)
         pair = jnp.where(basic, changes, hint.z), jnp.where(basic, 0, form.costs + changes)
 

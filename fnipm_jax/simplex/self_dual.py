@@ -61,11 +61,16 @@ def descend(
     tableau: Tableau, dictionary: Dictionary, bounds: Bounds, tolerances: Tolerances, budget: Array, own: bool
 ) -> tuple[Tableau, Descent]:
     """Pivot until the basis is optimal, a ray shows that none is, or the budget is spent."""
-    n, rules = tableau.matrix.shape[1], Rules(bounds, bounds, tolerances, thresholds.LEAST_PIVOT(dictionary.z.dtype))
+    n, rules = (
+        tableau.matrix.shape[1],
+        Rules(bounds, bounds, tolerances, thresholds.LEAST_PIVOT(dictionary.z.dtype)),
+    )
 
     def next_break(dictionary: Dictionary) -> tuple[Array, Array]:
         violations = _violations(dictionary, bounds, basic := dictionary.order.places >= n)
-        breaks = jnp.where(violations > jnp.where(basic, *tolerances), violations / jnp.abs(dictionary.slope), 0)
+        breaks = jnp.where(
+            violations > jnp.where(basic, *tolerances), violations / jnp.abs(dictionary.slope), 0
+        )
         return greatest(breaks)
 
     def pivot(tableau: Tableau, last: Descent) -> tuple[Pivot, Descent]:
@@ -74,7 +79,9 @@ def descend(
         dual = place >= n
         rising = once(jnp.where(dual, z < lower, w < 0))
         reach, end = once((jnp.where(dual, jnp.inf, upper - lower), jnp.where(rising == dual, lower, upper)))
-        move = Move(last.variable, jnp.where(rising, 1, -1).astype(z.dtype), reach, end, jnp.minimum(last.mu, 1))
+        move = Move(
+            last.variable, jnp.where(rising, 1, -1).astype(z.dtype), reach, end, jnp.minimum(last.mu, 1)
+        )
         found, new = step(tableau, last.dictionary, move, rules)
         return found, Descent(new, *next_break(new), ~found.swap & (reach == jnp.inf), last.pivots + 1)
 

@@ -134,7 +134,8 @@ def write_npz(
 ) -> Iterator[Callable[[Mapping[str, np.ndarray]], None]]:
     """Yield a function that appends rows to named arrays; `path` appears atomically when the block ends.
 
-    A zip file takes one array after another, so the rows wait in nameless files on the same disk.
+    A zip file takes one array after another, so the rows wait in nameless files on the same disk. The `scalars`
+    are read at the end.
     """
     special = os.path.exists(path) and not os.path.isfile(path)
     directory = None if special else os.path.dirname(os.path.realpath(path))

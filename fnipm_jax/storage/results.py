@@ -21,7 +21,8 @@ from fnipm_jax.status import Status
 from fnipm_jax.storage.atomic import atomic_write
 
 FORMAT = "fnipm-solution"
-VERSION = 1
+VERSION = 2
+"""Version 2 adds the basis. A result without one is written as version 1."""
 SUFFIXES = (".csv", ".json")
 
 _WITHOUT_POINT = (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE, Status.INVALID_INPUT)
@@ -53,7 +54,8 @@ def write_result(
         header, values = _LINEAR_HEADER, _columns_and_rows(problem, solution)
     else:
         header, values = _SEMIDEFINITE_HEADER, _semidefinite(problem, solution)
-    result = {"format": FORMAT, "format_version": VERSION} | summarize(solution) | values
+    header, version = (header, 1) if solution.basis is None else ((*header, "basis"), VERSION)
+    result = {"format": FORMAT, "format_version": version} | summarize(solution) | values
     with atomic_write(path) as file:
         text = codecs.getwriter("utf-8")(file, "backslashreplace")
         if PurePath(path).suffix.lower() == ".csv":
@@ -86,6 +88,9 @@ def _columns_and_rows(problem: GeneralLP | QP | ConicModel, solution: Solution) 
     elif status not in _WITHOUT_POINT:
         result["columns"] = named(columns, value=solution.x, reduced_cost=solution.s)
         result["rows"] = named(rows, value=row_values, dual=solution.y)
+        for field, codes in zip(("columns", "rows"), solution.basis or (), strict=False):
+            for entry, code in zip(result[field], np.asarray(codes).tolist(), strict=True):
+                entry["basis"] = code
     return result
 
 

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from fnipm_jax.solution import Certificate, Residuals, Solution
+from fnipm_jax.solution import Basis, Certificate, Residuals, Solution
 from fnipm_jax.storage.npz import Archive, open_npz, write_npz
 
 FORMAT = "fnipm-batch"
-VERSION = 1
+VERSION = 2
+"""Version 2 adds the basis. Solutions without one are written as version 1."""
 
 _PLAIN = ("x", "y", "s", "objective", "status", "iterations", "outer_iterations", "gap")
 _FIELDS = {name: name for name in _PLAIN} | {
@@ -22,6 +23,7 @@ _FIELDS = {name: name for name in _PLAIN} | {
     "certificate_y": "certificate.y",
 }
 """The attribute of a `Solution` that each array holds."""
+_WITH_BASIS = _FIELDS | {"basis_columns": "basis.columns", "basis_rows": "basis.rows"}
 
 
 @contextlib.contextmanager
@@ -30,10 +32,14 @@ def write_solutions(path: str | os.PathLike[str], **settings: Any) -> Iterator[C
 
     The file appears atomically when the block ends. `settings` are stored beside the arrays, as scalars.
     """
-    with write_npz(path, {"format": FORMAT, "format_version": VERSION, **settings}) as append:
-        yield lambda part: append(
-            {name: np.asarray(operator.attrgetter(field)(part)) for name, field in _FIELDS.items()}
-        )
+    scalars = {"format": FORMAT, "format_version": 1, **settings}
+    with write_npz(path, scalars) as append:
+
+        def write(part: Solution) -> None:
+            scalars["format_version"], fields = (1, _FIELDS) if part.basis is None else (VERSION, _WITH_BASIS)
+            append({name: np.asarray(operator.attrgetter(field)(part)) for name, field in fields.items()})
+
+        yield write
 
 
 def load_solutions(path: str | os.PathLike[str]) -> Solution:
@@ -47,8 +53,8 @@ def load_solutions(path: str | os.PathLike[str]) -> Solution:
         OSError: the file cannot be opened.
     """
     with open_npz(path) as archive:
-        _check_format(archive)
-        stored = {name: archive.array(name) for name in _FIELDS}
+        version = _version(archive)
+        stored = {name: archive.array(name) for name in (_FIELDS if version == 1 else _WITH_BASIS)}
         for name, array in stored.items():
             if not array.shape or array.shape[:1] != stored["status"].shape:
                 raise archive.error(f"{name} has shape {array.shape}, but status has {stored['status'].shape}")
@@ -58,10 +64,11 @@ def load_solutions(path: str | os.PathLike[str]) -> Solution:
         residuals=Residuals(arrays["primal_residual"], arrays["dual_residual"]),
         certificate=Certificate(arrays["certificate_x"], arrays["certificate_y"]),
         trace=None,
+        basis=None if version == 1 else Basis(arrays["basis_columns"], arrays["basis_rows"]),
     )
 
 
-def _check_format(archive: Archive) -> None:
+def _version(archive: Archive) -> int:
     if "format" not in archive.names or archive.array("format").read().tolist() != FORMAT:
         raise archive.error("not a file of solutions from fnipm batch --out")
     version = archive.array("format_version").read().tolist()
@@ -72,3 +79,4 @@ def _check_format(archive: Archive) -> None:
             f"format version {version} is newer than version {VERSION}, the last that this release reads: "
             "upgrade fnipm-jax"
         )
+    return version

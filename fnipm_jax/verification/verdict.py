@@ -17,6 +17,7 @@ from fnipm_jax.problems.quadratic import QP
 from fnipm_jax.solution import Solution
 from fnipm_jax.sparse import SparseMatrix
 from fnipm_jax.status import Status
+from fnipm_jax.verification.basis import check_basis
 from fnipm_jax.verification.certificates import check_farkas, check_ray
 from fnipm_jax.verification.findings import Finding, failure
 from fnipm_jax.verification.form import Answer, Form, form_of
@@ -46,6 +47,9 @@ def verify(problem: Problem, solution: Solution, tol: Any = None) -> Report:
     in the third, and their factors of g gain |P||x| and |x|ᵀ|P||x|. An improving ray also has Px = 0, as it
     has Ax = 0. P must be symmetric; that it is semidefinite is assumed.
 
+    The `basis` of an optimum must have each nonbasic variable exactly at its bound, and no multiplier but at the
+    bound that it names. An LP's must have m basic variables, and be regular.
+
     Args:
         problem: an `LP`, `GeneralLP`, `QP`, `SDP` or `ConeProgram`, or what `read` returns; one, or a batch.
         solution: its `Solution`. It cannot be traced.
@@ -68,7 +72,7 @@ def verify(problem: Problem, solution: Solution, tol: Any = None) -> Report:
         report = verify(*problem.standard(solution), tol)
         return dataclasses.replace(report, details=np.frompyfunc(problem.renumbered, 1, 1)(report.details))
     status, arrays = _arrays(problem, solution)
-    batch, batches = status.shape, problem.batch_shapes()
+    batch, batches, codes = status.shape, problem.batch_shapes(), _codes(solution)
     dtype = np.dtype(np.float32 if arrays[0].dtype == np.float32 else np.float64)
     tols = _tolerances(default_tol(dtype, problem.polyhedral) if tol is None else tol, batch)
     given = {name: getattr(problem, name) for name in problem.axes}
@@ -82,6 +86,8 @@ def verify(problem: Problem, solution: Solution, tol: Any = None) -> Report:
             x, y, s, objective, *rays = (np.asarray(array[index], np.float64).ravel() for array in arrays)
             answer = Answer(Status(int(status[index])), x, y, s, objective, *rays)
             figures, findings = _check(form, answer, float(tols[index]), dtype)
+            if codes is not None and answer.status == Status.OPTIMAL and all(own.ok for own in findings):
+                findings += check_basis(form, form.oriented(answer), codes[index], float(tols[index]), dtype)
             worst = max(findings, key=lambda finding: (not finding.ok, finding.excess))
             passed[index], numbers[index], details[index] = worst.ok, (*figures, worst.excess), worst.text
     return from_arrays(passed, status, tols, *np.moveaxis(numbers, -1, 0), details)
@@ -142,6 +148,16 @@ def _arrays(problem: Problem, solution: Solution) -> tuple[np.ndarray, list[np.n
         if array.shape != (wanted := (*status.shape, *shape)):
             raise ValueError(f"solution.{name} must have shape {wanted} for this problem, not {array.shape}")
     return status.astype(int), arrays
+
+
+def _codes(solution: Solution) -> np.ndarray | None:
+    """Those of the basis, rows first."""
+    if solution.basis is None:
+        return None
+    for name, codes, like in zip(("columns", "rows"), solution.basis, (solution.x, solution.y), strict=True):
+        if np.shape(codes) != np.shape(like):
+            raise ValueError(f"solution.basis.{name} must have shape {np.shape(like)}, not {np.shape(codes)}")
+    return np.concatenate([_real("solution.basis", codes) for codes in solution.basis[::-1]], -1)
 
 
 def _tolerances(tol: Any, batch: tuple[int, ...]) -> np.ndarray:
