@@ -61,12 +61,12 @@ class Program:
                 own[found[1]] = _Instruction(*found.groups()[1:])
 
     def iteration(self, loop: str, rare: bool) -> Counts:
-        """One pass of the loop with this scope. `rare` takes each second branch, not the first."""
-        loops = (
+        """One pass of the loop with this scope, or else of the costliest. `rare` takes each second branch."""
+        loops = [
             each for own in self._computations.values() for each in own.values() if each.operation == "while"
-        )
-        found = next(each for each in loops if re.search(rf'op_name="([^"]*/)?{loop}/while"', each.rest))
-        return self._pass(found, rare)
+        ]
+        named = [each for each in loops if re.search(rf'op_name="([^"]*/)?{loop}/while"', each.rest)]
+        return max(self._pass(each, rare) for each in named[:1] or loops)
 
     def _pass(self, loop: _Instruction, rare: bool) -> Counts:
         body, condition = loop.called("body", "condition")

@@ -208,6 +208,28 @@ def if_any(condition: Array, update: Callable[[T], T], state: T) -> T:
     return lax.while_loop(lambda own: own[0], lambda own: (False, update(own[1])), start)[1]
 
 
+def packing(like: T) -> tuple[Callable[[T], Tree], Callable[[Tree], T]]:
+    """To a form in which a tree's scalars are the rows of two arrays, one of floats and one of integers; and back.
+
+    A GPU takes a launch to copy each array that leaves a loop's body or a branch.
+    """
+    leaves, structure = jax.tree.flatten(like)
+    kinds = [None if leaf.ndim > 1 else leaf.dtype.kind == "f" for leaf in leaves]
+
+    def pack(tree: T) -> Tree:
+        pairs = list(zip(jax.tree.leaves(tree), kinds, strict=True))
+        groups = {wanted: [leaf for leaf, kind in pairs if kind is wanted] for wanted in (None, False, True)}
+        return groups[None], jnp.stack(groups[False]), jnp.stack(groups[True])
+
+    def unpack(packed: Tree) -> T:
+        groups = dict(zip((None, False, True), map(iter, packed), strict=True))
+        return structure.unflatten(
+            next(groups[kind]).astype(leaf.dtype) for leaf, kind in zip(leaves, kinds, strict=True)
+        )
+
+    return pack, unpack
+
+
 def one_lane(tree: T) -> T:
     """One problem's arrays as a tile of one lane."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], tree)

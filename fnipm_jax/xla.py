@@ -49,10 +49,10 @@ LONGEST_STRETCH = 5000
 _PLAIN = frozenset(
     """
     abs add and bitcast_convert_type broadcast_in_dim clamp concatenate cond convert_element_type copy div
-    dynamic_slice dynamic_update_slice eq exp expm1 fnipm_once fnipm_sums gather ge gt integer_pow iota
-    is_finite jit le log log1p lt max min mul ne neg not optimization_barrier or pad reduce reduce_and reduce_or
-    rem reshape rev rsqrt scan select_n shift_left shift_right_arithmetic sign slice split sqrt square squeeze
-    stack sub transpose while xla_metadata_value
+    dynamic_slice dynamic_update_slice eq exp expm1 fnipm_once fnipm_reductions fnipm_sums gather ge gt
+    integer_pow iota is_finite jit le log log1p lt max min mul ne neg not optimization_barrier or pad reduce
+    reduce_and reduce_or rem reshape rev rsqrt scan select_n shift_left shift_right_arithmetic sign slice split
+    sqrt square squeeze stack sub transpose while xla_metadata_value
     """.split()  # noqa: SIM905
 )
 
@@ -82,17 +82,28 @@ mlir.register_lowering(_once, lambda _, array: [array])
 mlir.register_lowering(_once, mlir.lower_fun(_divided_by_one, multiple_results=False), platform="cpu")
 
 
-@functools.partial(jax.jit, static_argnames="sums", inline=True)
 def reduce_columns(*arrays: Array, sums: int) -> list[Array]:
-    """Along the first axis, the sums of the first few arrays and the largest magnitudes of the others.
+    """Along the first axis, the sums of the first few arrays and the largest magnitudes of the others."""
+    return _reductions.bind(*arrays, sums=sums)
 
-    It is one variadic reduction, the only kind that XLA's CPU back end compiles as one loop with its terms.
+
+def _ordered_bits(array: Array) -> Array:
+    """Magnitudes, NaN among them, are ordered as their bits are, and LLVM vectorises a maximum of integers."""
+    return lax.bitcast_convert_type(lax.abs(array), f"int{8 * array.dtype.itemsize}")
+
+
+def _reduced_apart(*arrays: Array, sums: int) -> list[Array]:
+    """The GPU's back end joins as many reductions as fit its shared memory, and cannot split one that does not."""
+    peaks = (lax.bitcast_convert_type(_ordered_bits(own).max(0, initial=0), own.dtype) for own in arrays[sums:])
+    return [*(own.sum(0) for own in arrays[:sums]), *peaks]
+
+
+def _reduced_together(*arrays: Array, sums: int) -> list[Array]:
+    """One variadic reduction, the only kind that the CPU's back end compiles as one loop with its terms.
+
     It gives a plain one to a slow library, or splits it in three.
     """
-    # Magnitudes, NaN among them, are ordered as their bits are, and LLVM vectorises a maximum of integers.
-    real = arrays[0].dtype
-    bits = [lax.bitcast_convert_type(lax.abs(own), f"int{8 * real.itemsize}") for own in arrays[sums:]]
-    operands = [*arrays[:sums], *bits]
+    real, operands = arrays[0].dtype, [*arrays[:sums], *map(_ordered_bits, arrays[sums:])]
     if lone := len(operands) == 1:
         operands.append(lax.full_like(operands[0], 0))
 
@@ -101,6 +112,30 @@ def reduce_columns(*arrays: Array, sums: int) -> list[Array]:
 
     found = lax.reduce(operands, [np.zeros((), own.dtype) for own in operands], combine, (0,))
     return [lax.bitcast_convert_type(own, real) for own in ([lax.add(*found)] if lone else found)]
+
+
+def _batched_reductions(
+    arrays: list[Array], axes: list[int | None], sums: int
+) -> tuple[list[Array], list[int]]:
+    size = next(own.shape[axis] for own, axis in zip(arrays, axes, strict=True) if axis is not None)
+    arrays = [
+        batching.bdim_at_front(own, axis, size).swapaxes(0, 1) for own, axis in zip(arrays, axes, strict=True)
+    ]
+    return reduce_columns(*arrays, sums=sums), [0] * len(arrays)
+
+
+_reductions = Primitive("fnipm_reductions")
+_reductions.multiple_results = True
+_reductions.def_impl(_reduced_apart)
+_reductions.def_abstract_eval(
+    lambda *avals, sums: [jax.core.ShapedArray(own.shape[1:], own.dtype) for own in avals]
+)
+ad.primitive_jvps[_reductions] = lambda arrays, tangents, sums: jax.jvp(
+    functools.partial(_reduced_apart, sums=sums), arrays, tuple(map(ad.instantiate_zeros, tangents))
+)
+batching.primitive_batchers[_reductions] = _batched_reductions
+mlir.register_lowering(_reductions, mlir.lower_fun(_reduced_apart))
+mlir.register_lowering(_reductions, mlir.lower_fun(_reduced_together), platform="cpu")
 
 
 def column_sums(array: Array) -> Array:

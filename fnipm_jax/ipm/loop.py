@@ -40,6 +40,11 @@ class Carry(NamedTuple):
         """The lanes that take a step in the next pass."""
         return (self.state.status == RUNNING) & ~self.beginning
 
+    @property
+    def moving(self) -> Array:
+        """The lanes that get a new point after it."""
+        return self.beginning | (self.stepping & among(self.state.phase, LINEAR))
+
     def unfinished(self) -> Array:
         """Whether another pass is needed."""
         return (self.beginning | (self.state.status == RUNNING)).any()
@@ -94,29 +99,31 @@ class Loop:
 
     def run(self, carry: Carry, passes: Array | None = None) -> Carry:
         """The carry at the end, or after at most this many passes."""
+        pack, unpack = (lambda own: own,) * 2 if self.model.plan.branches else lanes.packing(carry)
+
+        def one_pass(packed: Tree) -> Tree:
+            carry = unpack(packed)
+            before = carry.state.point if self.task.method.takes_phases else self._admissible(carry)
+            if self.model.plan.branches:
+                return self._judged(self._in_full(carry), carry.stepping, before)
+            # On an accelerator one branch holds all that is rare, so that the host waits only once.
+            rare = carry.moving | (carry.stepping & self.task.method.safeguarded(carry.state))
+            usual = functools.partial(self._step, plan=dataclasses.replace(self.model.plan, safeguards=False))
+            branches = (lambda own, step=step: pack(step(unpack(own))) for step in (self._in_full, usual))
+            return pack(self._judged(unpack(lax.cond(rare.any(), *branches, packed)), carry.stepping, before))
+
         if passes is None:
             with jax.named_scope("iterations"):
-                return lax.while_loop(Carry.unfinished, self._pass, carry)
-        return lax.while_loop(
-            lambda own: (own[0] > 0) & own[1].unfinished(),
-            lambda own: (own[0] - 1, self._pass(own[1])),
-            (passes, carry),
-        )[1]
+                return unpack(lax.while_loop(lambda own: unpack(own).unfinished(), one_pass, pack(carry)))
+        _, end = lax.while_loop(
+            lambda own: (own[0] > 0) & unpack(own[1]).unfinished(),
+            lambda own: (own[0] - 1, one_pass(own[1])),
+            (passes, pack(carry)),
+        )
+        return unpack(end)
 
-    def _pass(self, carry: Carry) -> Carry:
-        method, plan, stepping = self.task.method, self.model.plan, carry.stepping
-        before = carry.state.point if method.takes_phases else self._admissible(carry)
-        moving = carry.beginning | (stepping & among(carry.state.phase, LINEAR))
-
-        def in_full(carry: Carry) -> Carry:
-            return lanes.if_any(moving, self._begin, lanes.if_any(stepping, self._step, carry))
-
-        if plan.branches:
-            return self._judged(in_full(carry), stepping, before)
-        # On an accelerator one branch holds all that is rare, so that the host waits only once.
-        usual = functools.partial(self._step, plan=dataclasses.replace(plan, safeguards=False))
-        rare = moving | (stepping & method.safeguarded(carry.state))
-        return self._judged(lax.cond(rare.any(), in_full, usual, carry), stepping, before)
+    def _in_full(self, carry: Carry) -> Carry:
+        return lanes.if_any(carry.moving, self._begin, lanes.if_any(carry.stepping, self._step, carry))
 
     def _stepped(self, model: Model, state: State, residuals: Residuals) -> tuple[State, Notes]:
         method = self.task.method

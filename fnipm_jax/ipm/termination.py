@@ -33,7 +33,9 @@ CANCELLATION = 100.0
 rounding stops them near 1e-6. So on curved cones the promise is that the objectives agree to the tolerance, and
 that the sum of the terms is at most this multiple of it."""
 MARGIN = 10.0
-"""A curved cone that allows it is solved this much further than promised, with no cancellation."""
+"""A curved cone in float64 that allows it, or a QP in float32, is solved this much further than promised, with no cancellation."""
+QUADRATIC_MARGIN = 1e3
+"""A QP's x may be off by the root of p·s. So in float32 the loop goes on until that too is near the tolerance."""
 CAP = 1e3
 """In the strict figure, |b|, |c| and |c·x| count up to this many units, and even in the test |b| and |c| count
 only up to its square. So a large block cannot excuse the error of a small one, nor a distant origin a
@@ -189,7 +191,11 @@ class StoppingTest:
                 promised += jnp.where(hidden | (of_curvature[0] > BLIND), least + objective, 0)
             capped = _capped(objective, self.gap_one)
             return (promised + unknown) / (least + objective), jnp.maximum(
-                terms / (least + capped), pairs * share**2 / (self.gap_one + capped)
+                terms / (least + capped),
+                pairs
+                * share**2
+                * (QUADRATIC_MARGIN if quadratic_size and eps > 1e-10 else 1)
+                / (self.gap_one + capped),
             )
 
         unknown = 0.0 if self._origin is None else of_objectives.pop()
@@ -202,7 +208,9 @@ class StoppingTest:
         errors = Errors(primal, dual_error, once(gap))
         excused = of_rows > BLIND, of_columns > jnp.sqrt(tol)
         candidate = Candidate(v, y, reported, rows, as_given[1], errors, *excused)
-        return candidate, strict if cone.polyhedral or eps > 1e-10 else lanes.scale(MARGIN, strict)
+        if eps > 1e-10:
+            return candidate, strict if model.P is None else lanes.scale(MARGIN, strict)
+        return candidate, strict if cone.polyhedral else lanes.scale(MARGIN, strict)
 
     def _objective_terms(self, v: Tree, c: Tree, curvature: Tree, size: Tree, dual: Tree) -> list[Tree]:
         """The entries of v·r_c, of the objective, of |c|·|v|, and with P of |v|ᵀ|P||v|."""

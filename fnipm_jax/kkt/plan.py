@@ -135,6 +135,11 @@ class Plan:
     pivoting: Pivoting | None = None
 
     @property
+    def unrolled(self) -> bool:
+        """Whether `repeat` traces every pass."""
+        return not (self.branches or self.safeguards) and self.factor is not None
+
+    @property
     def pivots_first(self) -> bool:
         """Whether the interior-point method is only the fallback."""
         return self.pivoting is not None and self.pivoting.budget >= 0
@@ -157,9 +162,16 @@ class Plan:
         return lanes.if_any(condition, update, state) if self.branches else update(state)
 
     def repeat(
-        self, passes: range, body: Callable[[Array, T], T], state: T, needed: Callable[[Array, T], Array]
+        self, passes: range, body: Callable[[Any, T], T], state: T, needed: Callable[[Any, T], Any]
     ) -> T:
-        """The state after `body(index, state)` for each pass. Those past the `needed` ones have no effect."""
+        """The state after `body(index, state)` for each pass. Those past the `needed` ones have no effect.
+
+        An accelerator's usual step is unrolled, so that its passes fuse. The index is then a Python integer.
+        """
+        if self.unrolled:
+            for index in passes:
+                state = state if needed(index, state) is False else body(index, state)
+            return state
         first: Any = np.int32(passes.start)
         if not self.branches:
             return lax.fori_loop(first, np.int32(passes.stop), body, state)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,19 +47,23 @@ Pairs = tuple[Tree, Array]
 
 
 class _Passes(NamedTuple):
-    terms: Point
+    terms: Tree
     column: Column
     cross: Pairs
     work: Workspace | None
 
 
-def _at(stack: Tree, k: Array | int) -> Tree:
+def _at(stack: Tree, k: Any) -> Tree:
+    if isinstance(stack, list):
+        return stack[k]
     return jax.tree.map(
         lambda leaf: lax.dynamic_index_in_dim(leaf, k, 0, False, allow_negative_indices=False), stack
     )
 
 
-def _with_slot(stack: Tree, k: Array, entry: Tree) -> Tree:
+def _with_slot(stack: Tree, k: Any, entry: Tree) -> Tree:
+    if isinstance(stack, list):
+        return [*stack[:k], entry, *stack[k + 1 :]]
     return jax.tree.map(
         lambda leaf, new: lax.dynamic_update_index_in_dim(leaf, new, k, 0, allow_negative_indices=False),
         stack,
@@ -67,8 +71,16 @@ def _with_slot(stack: Tree, k: Array, entry: Tree) -> Tree:
     )
 
 
-def terms_of(system: HomogeneousSystem, aim: Aim, gap: Array, order: int) -> Point:
-    """d₁, ..., d_order along a first axis. The column of τ and each term take a pass through the one solve."""
+def _slot(k: Any) -> Any:
+    """That of the term of θᵏ. The column of τ borrows the first."""
+    return k - 1 + (k == 0)
+
+
+def terms_of(system: HomogeneousSystem, aim: Aim, gap: Array, order: int) -> Tree:
+    """d₁, ..., d_order, along a first axis or in an unrolled plan as a list.
+
+    The column of τ and each term take a pass through the one solve.
+    """
     cone, plan, origin, mu = system.model.cone, system.model.plan, system.origin, aim.mu
     products, unit = (
         (system.products, origin.tau * origin.kappa),
@@ -99,9 +111,7 @@ def terms_of(system: HomogeneousSystem, aim: Aim, gap: Array, order: int) -> Poi
         total = lanes.subtract(own, lanes.keep(higher, cross))
         if isinstance(cone, SymmetricCone):
             return total
-        curve = Curve(
-            lambda i: _at((terms.x, terms.s), i), jnp.maximum(k - 1, 0), order, (1, *kept), (0, *aimed)
-        )
+        curve = Curve(lambda i: _at(terms, i)[0:3:2], _slot(k), order, (1, *kept), (0, *aimed))
         sides = lanes.partial_map(
             functools.partial(lanes.select, higher), cone.next_side(system.frame, curve), total[0]
         )
@@ -112,7 +122,7 @@ def terms_of(system: HomogeneousSystem, aim: Aim, gap: Array, order: int) -> Poi
         column = last.column._replace(known=k > 0)
         cross = crossed(k, last.terms, last.cross)
         term, work = system.moving_tau(eta, change(k, last.terms, cross), column, last.work)
-        terms = _with_slot(last.terms, jnp.maximum(k - 1, 0), term)
+        terms = _with_slot(last.terms, _slot(k), term)
 
         def eliminated(unknown: Column) -> Column:
             found = system.column(_at(terms, 0), gap)
@@ -121,7 +131,9 @@ def terms_of(system: HomogeneousSystem, aim: Aim, gap: Array, order: int) -> Poi
 
         return _Passes(terms, plan.if_any(k == 0, eliminated, last.column), cross, work)
 
-    blank = jax.tree.map(lambda leaf: jnp.zeros((order, *leaf.shape), leaf.dtype), origin)
+    blank = (
+        [] if plan.unrolled else jax.tree.map(lambda leaf: jnp.zeros((order, *leaf.shape), leaf.dtype), origin)
+    )
     unknown = lanes.zeros_like(Column(cone.variables(origin.x), origin.y, mu, aim.bent))
     start = _Passes(blank, unknown, lanes.zeros_like(products), system.workspace())
     end = jnp.where(aim.bent.any(), order + 1, 2)
@@ -136,21 +148,23 @@ def step_along(terms: Sequence[Point], length: Array) -> Point:
     return lanes.scale(length, value)
 
 
-def _listed(stack: Point) -> list[Point]:
+def _listed(stack: Tree) -> list[Point]:
+    if isinstance(stack, list):
+        return stack
     return [
         jax.tree.map(functools.partial(lax.index_in_dim, index=k, keepdims=False), stack)
         for k in range(len(stack.tau))
     ]
 
 
-def point_at(system: HomogeneousSystem, aim: Aim, terms: Point, length: Array) -> Point:
+def point_at(system: HomogeneousSystem, aim: Aim, terms: Tree, length: Array) -> Point:
     """The point of the curve at a length, in the problem's coordinates."""
     return lanes.select(
         length > 0, system.advance(step_along(_listed(terms), length), aim.eta * length), system.point
     )
 
 
-def search(system: HomogeneousSystem, aim: Aim, terms: Point, trials: int) -> tuple[Array, Array]:
+def search(system: HomogeneousSystem, aim: Aim, terms: Tree, trials: int) -> tuple[Array, Array]:
     """The longest step found that ends with δ ≤ 1/√2, and its δ; 0 if there is none.
 
     A curve is bisected in the logarithm of θ/(1-θ), which resolves both ends. A Newton step is whole, and
@@ -168,7 +182,8 @@ def search(system: HomogeneousSystem, aim: Aim, terms: Point, trials: int) -> tu
         x, s = cone.measurable(system.frame, point.x, point.s)
         return point._replace(x=x, s=s)
 
-    origin, terms = measurable(system.origin), jax.vmap(measurable)(terms)
+    origin = measurable(system.origin)
+    terms = list(map(measurable, terms)) if isinstance(terms, list) else jax.vmap(measurable)(terms)
 
     def trial(i: Array, best: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         stride = _at(strides, i)

@@ -3,7 +3,11 @@
 The constants are times on one core in nanoseconds, or limits found by timing. Only their ratios matter.
 """
 
+import contextlib
+import contextvars
 import dataclasses
+import math
+from collections.abc import Iterator
 
 import jax
 
@@ -37,6 +41,11 @@ DEVICE_SHARE = 0.25
 DEFAULT_DEVICE_BYTES = 8 << 30
 STEP_BYTES = 1 << 24
 """What an accelerator moves in the time that it takes to launch one step of a tape."""
+DEVICE_BYTES_PER_NS = 1000
+TAPE_SOLVES = 32
+"""A factorization and five solves launch this many kernels for each step of one solve."""
+DENSE_COPIES = 3
+"""The dense normal matrices that a member holds at once."""
 ANY_BATCH = 4096
 """The batch size that is planned for where one program is to take all sizes."""
 ROWWISE_SHAPE = (80, 512)
@@ -52,13 +61,15 @@ LONGEST_TAPE = (1e6, 2e7)
 LARGEST_TABLEAU = 1 << 24
 """The most entries of a dense tableau."""
 TABLEAU_COPIES = 4
-WHOLE_TABLEAU = 1 << 12
-"""A larger tableau leaves the first-level cache, and keeps its last pivots as factors."""
+WHOLE_TABLEAU = 1 << 14
+"""A larger tableau takes longer to update than the vectors of a pivot, and keeps its last pivots as factors."""
 MOST_FACTORS = 512
 """With more, a row of the tableau costs more than its share of multiplying them out."""
 SOLVE_PIVOTS = 100
 PRODUCT_NS, GATHER_NS, SCALAR_NS = 0.05, 0.25, 1.5
 """A multiply-add in a matrix product, in a gather across lanes, and in a gather for one problem."""
+
+_target_bytes: contextvars.ContextVar[int | None] = contextvars.ContextVar("target_bytes", default=None)
 
 
 def choose(request: Request, count: int, platform: str, shared: bool) -> Plan:
@@ -74,6 +85,8 @@ def choose(request: Request, count: int, platform: str, shared: bool) -> Plan:
         analysis = analysis.shallow
     if solver == "auto":
         costs = _costs(structure, analysis, count)
+        if platform != "cpu" and analysis is not None and "sparse" in costs:
+            costs["sparse"] = 0 if _tape_suits_device(request, analysis, count, costs) else math.inf
         solver = min(costs, key=costs.__getitem__)
     if (solver == "by_variables" and not structure.polyhedral) or (solver == "sparse" and analysis is None):
         solver = "by_rows"  # a cone program has no inequality row to eliminate, and the tape no P on a cone
@@ -140,6 +153,28 @@ def _costs(structure: Structure, analysis: Analysis | None, count: int) -> dict[
     return costs
 
 
+def _tape_suits_device(
+    request: Request, analysis: Analysis, count: int, costs: dict[LinearSolver, float]
+) -> bool:
+    """Whether an iteration takes less time with the tape than with a dense factor, in launches and bytes."""
+    structure, row_bytes = request.structure, count * request.itemsize
+    dense = min(costs.keys() - {"sparse"}, key=costs.__getitem__)
+    order = structure.variables - structure.slacks if dense == "by_variables" else structure.rows
+    order += structure.variables if structure.coupled and dense == "by_rows" else 0
+    if DENSE_COPIES * order**2 * request.itemsize * min(count, CPU_LANES) > DEVICE_SHARE * _device_bytes():
+        return True
+    if analysis.tail is not None:  # supernodes take one member at a time
+        return analysis.tail.cost * DEVICE_BYTES_PER_NS < request.itemsize * _dense_passes(order)
+    return TAPE_SOLVES * _solve_cost(
+        analysis, _device_step(analysis, row_bytes), row_bytes
+    ) < row_bytes * _dense_passes(order)
+
+
+def _dense_passes(order: int) -> float:
+    """The numbers that a dense iteration moves for one member, or could in the time of its arithmetic."""
+    return 20 * order**2 + order**3 / 100
+
+
 def iteration_seconds(structure: Structure, plan: Plan) -> float:
     """A rough time for one iteration of one problem."""
     costs = _costs(structure, plan.analysis, 1)
@@ -173,16 +208,12 @@ def _sparse_plan(request: Request, analysis: Analysis, count: int, platform: str
 
 def _device_step(analysis: Analysis, row_bytes: int) -> Step:
     """The step with which a solve takes least time, for its launches and for its gathers, padding and all."""
+    steps = (Step(width, terms, counted=True) for width in (8, 32, 128, 512) for terms in (4, 8, 16, 32, 64))
+    return min(steps, key=lambda step: _solve_cost(analysis, step, row_bytes))
 
-    def cost(step: Step) -> int:
-        return solving_steps(analysis.symbolic, step) * (
-            STEP_BYTES + step.width * (2 * step.terms + 3) * row_bytes
-        )
 
-    return min(
-        (Step(width, terms, counted=True) for width in (8, 32, 128, 512) for terms in (4, 8, 16, 32, 64)),
-        key=cost,
-    )
+def _solve_cost(analysis: Analysis, step: Step, row_bytes: int) -> int:
+    return solving_steps(analysis.symbolic, step) * (STEP_BYTES + step.width * (2 * step.terms + 3) * row_bytes)
 
 
 def _dense_plan(request: Request, solver: LinearSolver, count: int, platform: str, shared: bool) -> Plan:
@@ -207,9 +238,11 @@ def _dense_plan(request: Request, solver: LinearSolver, count: int, platform: st
     largest = (BLOCK, 16) if platform == "cpu" else (16, 32)
     tiny = plain and order <= largest[0] and length <= largest[1]
     refines, transposed = not plain, plain and solver == "by_variables"
-    curve = (5, 5) if not structure.polyhedral else (8, 7) if not plain else _dense_curve(order)
+    curve = (5, 5) if not structure.polyhedral else _dense_curve(order) if plain else (8, 7)
+    if platform != "cpu":  # each term and each trial is a few launches
+        curve = min(curve, (5, 6))
 
-    size = _lane_bytes(request, 3 * structure.entries + 3 * order**2, platform)
+    size = _lane_bytes(request, 3 * structure.entries + DENSE_COPIES * order**2, platform)
     width = _width(request, size, count, platform)
     factor: type[Factor] = InvertedCholesky if plain and ACROSS_LANES < order <= INVERTED else Cholesky
     if platform != "cpu" and 0 < order <= INVERTED:
@@ -273,6 +306,18 @@ def _equal_tiles(count: int, width: int) -> int:
     return -(-count // max(count // width, 1)) if count < 4 * width else width
 
 
+@contextlib.contextmanager
+def device_memory(size: int) -> Iterator[None]:
+    """Within this, tiles suit an accelerator of this many bytes, for a program that is to run on another machine."""
+    token = _target_bytes.set(size)
+    try:
+        yield
+    finally:
+        _target_bytes.reset(token)
+
+
 def _device_bytes() -> int:
+    if (size := _target_bytes.get()) is not None:
+        return size
     statistics = jax.local_devices()[0].memory_stats() or {}
     return statistics.get("bytes_limit", DEFAULT_DEVICE_BYTES)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fnipm_jax import lanes
+from fnipm_jax import lanes, xla
 from fnipm_jax.ipm.scaling import Units
 from fnipm_jax.lanes import Tree, matmul
 from fnipm_jax.linalg.indexing import constant
@@ -62,11 +62,15 @@ class Pivots:
                 workspace, structure.unflatten(leaf[..., 0] if part is None else part for leaf, part in pairs)
             )
 
+        def in_turn(own: list[Array | None]) -> Tree:
+            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), lax.scan(one, workspace, own)[1])
+
         if lanes.width(given) == 1:
             return lanes.one_lane(one(workspace, own)[1])
         if self._plan.across_lanes:
             return jax.vmap(lambda own: one(workspace, own)[1], out_axes=-1)(own)
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), lax.scan(one, workspace, own)[1])
+        # The operations of a pivot are short, however wide the tile is.
+        return in_turn(own) if self._form.test.model.plan.in_calls else xla.in_calls(in_turn, [own])(own)
 
     def _own(self, given: tuple[tuple[Array, ...], Member, Hint, Array]) -> tuple[Vertex, Tableau, Order]:
         matrix, member, hint, budget = given

@@ -62,7 +62,7 @@ class Pivot(NamedTuple):
 
 
 class Whole(NamedTuple):
-    """Every entry, updated at each pivot. It suits a tableau in the first-level cache, and a GPU."""
+    """Every entry, updated at each pivot. It suits a small tableau, and a GPU."""
 
     matrix: Array
 
