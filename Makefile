@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-oldest lint bench clean
+.PHONY: demo test test-slow test-oldest test-gpu lint bench gpu-counts clean
 
 demo: $(VENV)/.base
 	$(BIN)/fnipm batch --count 10000
@@ -27,6 +27,14 @@ test-oldest:
 	JAX_DISABLE_MOST_OPTIMIZATIONS=1 PIP_CONSTRAINT=.venv-oldest/constraints.txt \
 		$(MAKE) test VENV=.venv-oldest TESTS="$(OLDEST_TESTS)"
 
+# XLA's GPU back end compiles without a device. It is kept apart, where no other run of JAX finds it.
+CUDA := PYTHONPATH=$(abspath $(VENV))/cuda JAX_PLATFORMS=cpu
+test-gpu: $(VENV)/.dev $(VENV)/cuda/.installed
+	$(CUDA) $(BIN)/pytest -n auto -m slow tests/runtime/test_gpu_compiler.py
+
+gpu-counts: $(VENV)/.bench $(VENV)/cuda/.installed
+	$(CUDA) $(BIN)/python -m benchmarks.device_program
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -43,6 +51,12 @@ $(BIN)/python:
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/cuda/.installed: $(VENV)/.base
+	version=$$($(BIN)/python -c 'import jaxlib.version as v; print(v.__version__)') && \
+		$(BIN)/pip install --quiet --no-deps --upgrade --target $(@D) \
+		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12
 	touch $@
 
 $(VENV)/.%: pyproject.toml | $(BIN)/python

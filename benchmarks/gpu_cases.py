@@ -70,15 +70,13 @@ def _qpax(P: Any, q: Any, G: Any, h: Any, *equalities: Any) -> Any:
     return qpax.solve_qp(P, q, A, b, G, h, solver_tol=TOL)[0]
 
 
-def _mpax(c: Any, A: Any, b: Any, G: Any, h: Any, lower: float, P: Any = None) -> Any:
+def _mpax(A: Any, b: Any, c: Any) -> Any:
+    """MPAX takes no QP under `vmap` in P, since it asks whether P is zero."""
     import mpax
 
-    data = c, A, b, -G, -h, jnp.full_like(c, lower), jnp.full_like(c, jnp.inf)
-    if P is None:
-        method, problem = mpax.r2HPDHG, mpax.create_lp(*data, use_sparse_matrix=False)
-    else:
-        method, problem = mpax.raPDHG, mpax.create_qp(P, *data, use_sparse_matrix=False)
-    return method(eps_abs=TOL, eps_rel=TOL).optimize(problem).primal_solution
+    box = jnp.zeros_like(c), jnp.full_like(c, jnp.inf)
+    problem = mpax.create_lp(c, A, b, A[:0], b[:0], *box, use_sparse_matrix=False)
+    return mpax.r2HPDHG(eps_abs=TOL, eps_rel=TOL).optimize(problem).primal_solution
 
 
 LP, QP = _lp(), Case(lambda *data: fn.solve_qp(*data).x, ((16, 16), (16,), (32, 16), (32,)))
@@ -106,6 +104,5 @@ PEERS = {
         solve=lambda A, b, c: _qpax(np.zeros((32, 32)), c, -np.eye(32), np.zeros(32), A, b)
     ),
     "QP, qpax": QP._replace(solve=_qpax),
-    "LP, MPAX": LP._replace(solve=lambda A, b, c: _mpax(c, A, b, A[:0], b[:0], 0)),
-    "QP, MPAX": QP._replace(solve=lambda P, q, G, h: _mpax(q, G[:0], h[:0], G, h, -np.inf, P)),
+    "LP, MPAX": LP._replace(solve=_mpax),
 }

@@ -1,4 +1,4 @@
-"""XLA's GPU back end without a GPU. It compiles for a card from that card's published figures, and runs nothing.
+"""XLA's GPU back end without a GPU. It compiles for a card from its published figures, and runs nothing.
 
 `make gpu-counts` installs what it needs: jax-cuda12-plugin and jax-cuda12-pjrt of jaxlib's version, and
 nvidia-cuda-nvcc-cu12. Without a GPU, set JAX_PLATFORMS=cpu. JAX calls this way of compiling experimental.

@@ -1,12 +1,16 @@
 """`solve` and `solve_batch`: they check arguments, and put precision, batching and derivatives together."""
 
+import functools
 import numbers
+from collections.abc import Sequence
 from typing import Any, Literal, get_args
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from fnipm_jax.driver.call import solve_plainly, solve_traced
+from fnipm_jax.driver.mixed import Solvers, solve_list
 from fnipm_jax.driver.outline import Options, outline_of
 from fnipm_jax.driver.vertices import vertex_of
 from fnipm_jax.ipm.run import Settings
@@ -15,7 +19,7 @@ from fnipm_jax.methods.adaptive import Adaptive
 from fnipm_jax.methods.base import Method, require
 from fnipm_jax.modes import default_modes
 from fnipm_jax.precision import cast, default_tol, is_traced, refuse_masked, with_precision
-from fnipm_jax.problems.base import Problem
+from fnipm_jax.problems.base import Problem, as_array
 from fnipm_jax.solution import Basis, Solution
 
 Compilation = Literal["auto", "quick", "tuned"]
@@ -48,7 +52,7 @@ def solve(
         smoothing: a μ > 0 gives the point of the central path with xs = μe in place of the optimum, and that
             point's derivative. May be traced.
         trace: whether to record each outer iteration in `Solution.trace`.
-        start: an earlier `Solution` of a problem of the same shape, or its (x, y, s), to start near.
+        start: an earlier `Solution` of a problem of the same shape, or its (x, y, s), or an x, to start near.
         linear_solver: how the Newton system is solved: "by_rows", "by_variables" or "sparse". "auto" takes
             the one of least estimated cost.
         compilation: has no effect. "auto", "quick" and "tuned" all name the one program.
@@ -69,7 +73,7 @@ def solve(
 
 @default_modes()
 def solve_batch(
-    problem: Problem,
+    problem: Problem | Sequence[Problem],
     method: Method = Adaptive(),  # noqa: B008
     tol: Any = None,
     max_iter: Any = None,
@@ -81,17 +85,28 @@ def solve_batch(
     linear_solver: LinearSolver = "auto",
     compilation: Compilation = "auto",
     crossover: bool = False,
-) -> Solution:
+) -> Any:
     """Solve a batch: any of the problem's arrays has a leading axis (B, ...), and the others are shared.
 
     The arguments are those of `solve`. `tol`, `max_iter`, `smoothing`, `start` and a method's numbers may have
     the batch axis too. Members are solved `tile` at a time, by default as many as suit the device, so working
     memory does not grow with B. The batch is spread over all local devices, or as its arrays already are.
 
+    `problem` may also be a list of LPs or QPs of any sizes, which are padded to a few shapes. Then `start` is a
+    list of solutions too, and so is the result.
+
     Returns:
         A `Solution` whose fields have the leading axis B. A member that fails does not affect the others.
     """
-    _check(problem, method, tol, max_iter, smoothing, trace)
+    if isinstance(problem, Sequence) and not isinstance(problem, str):
+        common = {
+            "trace": trace,
+            "linear_solver": linear_solver,
+            "compilation": compilation,
+            "crossover": crossover,
+        }
+        return _solve_list(problem, Settings(method, tol, max_iter, smoothing), start, tile, common)
+    problem = _check(problem, method, tol, max_iter, smoothing, trace)
     if tile is not None and (not isinstance(tile, numbers.Integral) or tile < 1):
         raise ValueError(f"tile must be a positive integer, not {tile!r}")
     batches = {name: batch for name, batch in problem.batch_shapes().items() if batch}
@@ -107,7 +122,32 @@ def solve_batch(
     )
 
 
-def _check(problem: Any, method: Any, tol: Any, max_iter: Any, smoothing: Any, trace: Any) -> None:
+def _solve_list(
+    problems: Sequence[Any], given: Settings, starts: Any, tile: int | None, options: dict[str, Any]
+) -> list[Solution]:
+    own = dict(zip(given._fields[1:], given[1:], strict=True))
+    for name, setting in own.items():
+        if np.shape(setting) not in ((), (len(problems),)):
+            raise ValueError(
+                f"{name} must be a number, or have an entry for each of the {len(problems)} problems"
+            )
+
+    def solver(function: Any, problem: Problem, members: Any, start: Any) -> Solution:
+        arrays = {
+            name: jnp.asarray(value) if is_traced(value) else np.asarray(value)
+            for name, value in own.items()
+            if np.ndim(value)
+        }
+        settings = own | {name: array[members] for name, array in arrays.items()}
+        return function(problem, given.method, start=start, **settings, **options)
+
+    of_batch = functools.partial(solve_batch, tile=tile)
+    return solve_list(
+        problems, starts, Solvers(functools.partial(solver, solve), functools.partial(solver, of_batch))
+    )
+
+
+def _check(problem: Any, method: Any, tol: Any, max_iter: Any, smoothing: Any, trace: Any) -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem must be an LP, GeneralLP, QP, SDP or ConeProgram, not {type(problem).__name__}"
@@ -131,6 +171,7 @@ def _check(problem: Any, method: Any, tol: Any, max_iter: Any, smoothing: Any, t
     if trace and isinstance(max_iter, jax.core.Tracer):
         raise ValueError("max_iter sets the length of the trace, so with trace=True it cannot be traced")
     problem.check_values()
+    return problem
 
 
 def _check_choice(name: str, given: Any, choices: tuple[str, ...]) -> None:
@@ -178,7 +219,7 @@ def _dispatch(
     if start is not None:
         if not method.takes_start:
             raise ValueError(f"start cannot be used with method {type(method).__name__}, which has its own")
-        start = _start_arrays(start, options.vertex == "simplex")
+        start = _start_arrays(problem, start, options.vertex == "simplex")
     if time_limit is not None and options.vertex == "simplex":  # the loop can be stopped, and pivots cannot
         options = options._replace(vertex="crossover")
     traced = is_traced((problem, method, tol, max_iter, smoothing, start))
@@ -206,17 +247,19 @@ def _dispatch(
     return with_precision(problem.precision_data(), compute, problem.was_float64, traced)
 
 
-def _start_arrays(start: Any, with_basis: bool) -> tuple[Any, ...]:
+def _start_arrays(problem: Problem, start: Any, with_basis: bool) -> tuple[Any, ...]:
     basis = getattr(start, "basis", None) if with_basis else None
     if all(hasattr(start, name) for name in "xys"):
         start = (start.x, start.y, start.s)
+    elif hasattr(start, "shape") or (isinstance(start, tuple | list) and not any(map(np.ndim, start))):
+        start = (as_array("start", start), *map(np.zeros, problem.solution_shapes()[1:]))
     if not isinstance(start, tuple | list) or len(start) != 3:
-        raise TypeError(f"start must be a Solution or its (x, y, s), not {type(start).__name__}")
+        raise TypeError(f"start must be a Solution, its (x, y, s) or an x, not {type(start).__name__}")
     refuse_masked("start", start)
     x, y, s, *codes = (
         part if isinstance(part, jax.Array) else np.asarray(part) for part in (*start, *(basis or ()))
     )
-    return (x, y, s, Basis(*codes)) if codes else (x, y, s)
+    return (x, y, s, Basis._make(codes)) if codes else (x, y, s)
 
 
 def _batched_leaves(problem: Problem, settings: Settings, start: Any, count: int | None) -> tuple[bool, ...]:

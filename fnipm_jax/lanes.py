@@ -209,7 +209,7 @@ def if_any(condition: Array, update: Callable[[T], T], state: T) -> T:
 
 
 def packing(like: T) -> tuple[Callable[[T], Tree], Callable[[Tree], T]]:
-    """To a form in which a tree's scalars are the rows of two arrays, one of floats and one of integers; and back.
+    """To a form in which a tree's scalars are the rows of an array of floats and one of integers; and back.
 
     A GPU takes a launch to copy each array that leaves a loop's body or a branch.
     """
@@ -223,9 +223,8 @@ def packing(like: T) -> tuple[Callable[[T], Tree], Callable[[Tree], T]]:
 
     def unpack(packed: Tree) -> T:
         groups = dict(zip((None, False, True), map(iter, packed), strict=True))
-        return structure.unflatten(
-            next(groups[kind]).astype(leaf.dtype) for leaf, kind in zip(leaves, kinds, strict=True)
-        )
+        pairs = zip(leaves, kinds, strict=True)
+        return jax.tree.unflatten(structure, [next(groups[kind]).astype(leaf.dtype) for leaf, kind in pairs])
 
     return pack, unpack
 

@@ -16,7 +16,7 @@ from fnipm_jax.modes import default_modes
 from fnipm_jax.precision import namespace
 from fnipm_jax.problems.base import problem
 from fnipm_jax.problems.stacked import Stacked, array_of, rows_of, vector_of
-from fnipm_jax.solution import Basis, Residuals
+from fnipm_jax.solution import Basis, Residuals, Result
 from fnipm_jax.status import Status
 
 
@@ -34,11 +34,11 @@ class QPCertificate(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class QPResult:
+class QPResult(Result):
     """The result of `solve_qp`; a pytree. At an optimum Px + q + Gᵀz + Aᵀy + z_box = 0.
 
     Attributes:
-        x: (n,); zero if there is no solution.
+        x: (n,); zero if there is no solution, so read `found` first.
         y: the multipliers of Ax = b.
         z: those of Gx ≤ h, not negative.
         z_box: (n,), negative at a lower bound and positive at an upper one.
@@ -134,7 +134,7 @@ def solve_qp(
         A, b: (m, n) and (m,), likewise.
         lb, ub: (n,) or one number; any entry may be infinite.
         method, tol, max_iter, smoothing, linear_solver, compilation, time_limit, crossover: as for `solve`.
-        start: an earlier result for a problem of the same shape, to start near.
+        start: an earlier result for a problem of the same shape, or an x, to start near.
     """
     q, P = vector_of("q", q), array_of("P", P, sparse=True)
     if (n := len(q)) == 0:
@@ -142,8 +142,8 @@ def solve_qp(
     if P.shape != (n, n):
         raise ValueError(f"P must have shape {(n, n)}, since q has {n} entries, but its shape is {P.shape}")
     rows = *_rows(("G", "h"), G, h, n), *_rows(("A", "b"), A, b, n)
-    guess = None
-    if start is not None:
+    guess: Any = start
+    if start is not None and hasattr(start, "x"):
         guess = start.x, -namespace(start.x).concatenate([start.z, start.y]), -start.z_box
     form = _QPForm(P, q, *rows, _bound("lb", lb, -np.inf, n), _bound("ub", ub, np.inf, n))
     options: dict[str, Any] = {"start": guess, "linear_solver": linear_solver, "compilation": compilation}

@@ -22,14 +22,14 @@ from fnipm_jax.precision import default_tol, is_traced, namespace, refuse_masked
 from fnipm_jax.problems.base import as_operator, problem
 from fnipm_jax.problems.bounded import with_infinities
 from fnipm_jax.problems.stacked import Stacked, rows_of, vector_of
-from fnipm_jax.solution import Basis, Certificate, Record
+from fnipm_jax.solution import Basis, Certificate, Record, Result
 from fnipm_jax.sparse import is_sparse
 from fnipm_jax.status import Status
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class LinprogResult(Mapping[str, Any]):
+class LinprogResult(Result, Mapping[str, Any]):
     """SciPy's fields as arrays; a pytree, and a mapping. Read them as `result.x` or `result["x"]`.
 
     Attributes:
@@ -72,7 +72,9 @@ class LinprogResult(Mapping[str, Any]):
     def __len__(self) -> int:
         return sum(1 for _ in self)
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: Any) -> Any:
+        if not isinstance(name, str) and np.ndim(self.status):
+            return super().__getitem__(name)
         if name not in iter(self):
             raise KeyError(name)
         return getattr(self, name)
@@ -170,19 +172,19 @@ def linprog(
         x0: ignored with that warning, as by SciPy's default method; see `start`.
         integrality: must be None or zero.
         tol, max_iter, smoothing, linear_solver, compilation, time_limit, crossover: as for `solve`.
-        start: an earlier result for a problem of the same shape, to start near.
+        start: an earlier result for a problem of the same shape, or an x, to start near.
     """
     scipy_options.check_extras(callback, x0, integrality)
     c = vector_of("c", c)
     if c.shape[0] == 0:
         raise ValueError("c must have at least one entry")
     rows = (*rows_of(("A_ub", "b_ub"), A_ub, b_ub, len(c)), *rows_of(("A_eq", "b_eq"), A_eq, b_eq, len(c)))
-    lower, upper = _bounds(bounds, len(c)).T
+    lower, upper = bounds_table(bounds, len(c)).T
     form = _SciPyForm(c, *rows, lower, upper)
     default = functools.partial(with_precision, form.precision_data(), default_tol)
     limits = scipy_options.with_options(options, default, tol=tol, max_iter=max_iter, time_limit=time_limit)
-    guess = None
-    if start is not None:
+    guess: Any = start
+    if start is not None and hasattr(start, "x"):
         join = jnp.concatenate if isinstance(start.x, jax.Array) else np.concatenate
         y = join([start.ineqlin.marginals, start.eqlin.marginals])
         guess = Record(
@@ -209,7 +211,7 @@ def _display(status: Any, objective: Any, iterations: Any) -> None:
     print(f"{Status(int(status)).message} Objective {float(objective):.9g} after {iterations} iterations.")
 
 
-def _bounds(bounds: Any, n: int) -> Any:
+def bounds_table(bounds: Any, n: int) -> Any:
     """The bounds as an array (n, 2)."""
     refuse_masked("bounds", bounds)
     wrong = f"bounds must be one (lower, upper) pair or {n} of them"

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -61,10 +61,32 @@ class Basis(NamedTuple):
     rows: Array
 
 
+class Result:
+    """What all results share: the name of the status, and the members of a batch."""
+
+    status: Array
+
+    @property
+    def status_name(self) -> Any:
+        """Such as "OPTIMAL"; for a batch an array of names. It cannot be traced."""
+        names = np.array([status.name for status in Status], object)
+        return names[np.array(self.status.tolist() if hasattr(self.status, "tolist") else self.status, int)]
+
+    def __getitem__(self, index: Any) -> Self:
+        """One member of a batch, or several."""
+        if not (batch := tuple(np.shape(self.status))):
+            raise TypeError("this is the result of one problem, and has no members")
+        if not any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(index)):
+            np.broadcast_to(0, batch)[index]  # raises out of range, where JAX would take the nearest member
+        index = np.array(index) if isinstance(index, list) else index
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Solution:
-    """The result of a solve; a pytree. In a batch every field gains a leading axis.
+class Solution(Result):
+    """The result of a solve; a pytree. In a batch every field gains a leading axis, and `solution[i]`
+    is one member.
 
     Attributes:
         x: the variables, in the shape of c.

@@ -93,7 +93,7 @@ def _ordered_bits(array: Array) -> Array:
 
 
 def _reduced_apart(*arrays: Array, sums: int) -> list[Array]:
-    """The GPU's back end joins as many reductions as fit its shared memory, and cannot split one that does not."""
+    """A GPU's back end joins as many reductions as fit its shared memory, and cannot split a larger one."""
     peaks = (lax.bitcast_convert_type(_ordered_bits(own).max(0, initial=0), own.dtype) for own in arrays[sums:])
     return [*(own.sum(0) for own in arrays[:sums]), *peaks]
 
@@ -111,6 +111,9 @@ def _reduced_together(*arrays: Array, sums: int) -> list[Array]:
         return [(lax.add if a.dtype == real else lax.max)(a, b) for a, b in zip(left, right, strict=True)]
 
     found = lax.reduce(operands, [np.zeros((), own.dtype) for own in operands], combine, (0,))
+    if operands[0].size >= LIBRARY_REDUCTION:
+        # Results that nothing reads would be pruned, which can leave a plain reduction.
+        found = lax.optimization_barrier(found)
     return [lax.bitcast_convert_type(own, real) for own in ([lax.add(*found)] if lone else found)]
 
 
@@ -156,7 +159,7 @@ mlir.register_lowering(_sums, mlir.lower_fun(lambda array, rows: reduce_columns(
 
 @jax.jit
 def write_rows(array: Array, rows: Array, first: Array) -> Array:
-    """The array with these rows from `first` on. That is never the end of a call, which would copy the array."""
+    """The array with these rows from `first` on. That never ends a call, which would copy the array."""
     return lax.dynamic_update_slice_in_dim(array, rows, first, 0, allow_negative_indices=False)
 
 
@@ -293,7 +296,7 @@ def _nested(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
 
 def _compiles_in_line(equation: JaxprEqn) -> bool:
     nested = list(_nested([equation]))
-    apart = equation.params.get("name") == write_rows.__name__
+    apart = equation.params.get("name") == "write_rows"
     return not apart and len(nested) <= LONGEST_STRETCH and all(map(_is_plain, nested))
 
 

@@ -11,7 +11,7 @@ import pytest
 import fnipm_jax as fn
 
 PINNED = Path(__file__).with_name("public_interface.txt")
-MODULES = ["", ".classical", ".kernels", ".kappa", ".files", ".storage", ".cvxpy"]
+MODULES = ["", ".classical", ".kernels", ".kappa", ".files", ".storage", ".cvxpy", ".compat"]
 PLOTS = ["benchmark", "convergence", "kappa", "kernels", "methods", "paths"]
 LAYERS = [
     {"status", "thresholds", "modes", "caller", "interrupts"},
@@ -35,7 +35,8 @@ LAYERS = [
     {"kernels", "files"},
     {"storage", "classical", "verification"},
     {"kappa"},
-    {"plots", "cvxpy"},
+    {"plots", "cvxpy", "compat"},
+    {"torch"},
     {"cli"},
     {"__init__", "__main__"},
 ]
@@ -54,7 +55,7 @@ def public_objects():
 def described(name, thing):
     if thing is fn.Status:
         return f"{name}: {', '.join(f'{status.name}={status.value}' for status in thing)}"
-    if not callable(thing):
+    if not callable(thing) or (name.startswith("fn.compat") and isinstance(thing, type)):
         return name
     parts = []
     for parameter in inspect.signature(thing).parameters.values():

@@ -185,3 +185,11 @@ def test_a_call_with_a_large_result_compiles_on_several_cores():
         return jax.lax.fori_loop(0, 2, lambda _, b: xla.call(scaled, [a, b], as_one=True)[0], a)
 
     np.testing.assert_array_equal(jax.jit(twice)(np.full((300_000, 1), 2.0)), 11)
+
+
+def test_a_long_reduction_compiles_in_a_call_when_one_of_its_results_is_read():
+    def first(array):
+        return xla.reduce_columns(array * array, array + 1, sums=1)[:1]
+
+    array = np.ones((20_000, 1))
+    assert jax.jit(lambda array: xla.call(first, [array], True))(array)[0] == 20_000

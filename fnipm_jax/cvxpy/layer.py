@@ -22,7 +22,7 @@ from fnipm_jax.modes import default_modes
 from fnipm_jax.precision import cast, is_traced, with_precision
 from fnipm_jax.problems.base import Problem
 from fnipm_jax.problems.conic import DualForm
-from fnipm_jax.solution import Basis, Record, Solution
+from fnipm_jax.solution import Basis, Record, Result, Solution
 from fnipm_jax.sparse import SparseMatrix
 from fnipm_jax.status import Status
 
@@ -31,7 +31,7 @@ _OPTIONS = ("smoothing", "start", "tol", "max_iter", "linear_solver", "compilati
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class LayerResult:
+class LayerResult(Result):
     """The result of `Layer.solve`; a pytree. In a batch every array gains a leading axis.
 
     Attributes:

@@ -132,9 +132,8 @@ def _outline(
     request = Request(found[0], blank.y.dtype.itemsize, options.linear_solver, options.tile, held, mixed)
     if options.vertex is not None:
         rows, columns = found[0].rows, found[0].variables - found[0].slacks
-        blank = blank._replace(
-            basis=Basis(*(jax.ShapeDtypeStruct((own,), np.int32) for own in (columns, rows)))
-        )
+        codes: list[Any] = [jax.ShapeDtypeStruct((own,), np.int32) for own in (columns, rows)]
+        blank = blank._replace(basis=Basis(*codes))
         request = request._replace(
             vertex=options.vertex, max_pivots=getattr(settings.method, "max_pivots", None)
         )

@@ -33,9 +33,10 @@ CANCELLATION = 100.0
 rounding stops them near 1e-6. So on curved cones the promise is that the objectives agree to the tolerance, and
 that the sum of the terms is at most this multiple of it."""
 MARGIN = 10.0
-"""A curved cone in float64 that allows it, or a QP in float32, is solved this much further than promised, with no cancellation."""
+"""A curved cone in float64 that allows it, or a QP in float32, is solved this much further than promised, with
+no cancellation."""
 QUADRATIC_MARGIN = 1e3
-"""A QP's x may be off by the root of p·s. So in float32 the loop goes on until that too is near the tolerance."""
+"""A QP's x may be off by the root of p·s. So in float32 the loop goes on until that is near the tolerance."""
 CAP = 1e3
 """In the strict figure, |b|, |c| and |c·x| count up to this many units, and even in the test |b| and |c| count
 only up to its square. So a large block cannot excuse the error of a small one, nor a distant origin a

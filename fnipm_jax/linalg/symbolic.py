@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu
 
@@ -54,7 +53,11 @@ def minimum_degree(graph: sp.csr_array) -> np.ndarray:
 
 
 def nested_dissection(graph: sp.csr_array) -> np.ndarray:
-    """METIS's order, for a symmetric pattern without its diagonal."""
+    """METIS's order, for a symmetric pattern without its diagonal; minimum degree where METIS is absent."""
+    try:
+        import pymetis
+    except ImportError:
+        return minimum_degree(graph)
     return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))[0], int)
 
 

@@ -1,4 +1,4 @@
-"""The simplex method, as a user names it. Its pivots are in `simplex`, and its steps are those of its fallback."""
+"""The simplex method, as a user names it. Its pivots are in `simplex`, and its steps are its fallback's."""
 
 from typing import ClassVar
 

@@ -1,8 +1,10 @@
 """Linear programs."""
 
 import dataclasses
+import numbers
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,7 +14,7 @@ from fnipm_jax.ipm.run import Outcome
 from fnipm_jax.lanes import Tree
 from fnipm_jax.newton.model import Guess, Model
 from fnipm_jax.operators.base import Operator
-from fnipm_jax.problems.base import Problem, as_operator, problem
+from fnipm_jax.problems.base import Problem, as_array, as_operator, problem
 from fnipm_jax.problems.bounded import Bounded
 from fnipm_jax.problems.structure import RowSides
 from fnipm_jax.solution import Solution
@@ -48,12 +50,37 @@ class General(Bounded):
     offset: Any
 
     def __post_init__(self) -> None:
+        # In the in_axes of `jax.vmap`, c has no shape, and None and numbers are axes.
+        if np.shape(c := as_array("c", self.c)):
+            self.__dict__.update(self._written_out(c))
         super().__post_init__()
         for field, bounds in (("row_names", self.row_lower), ("column_names", self.c)):
             names = tuple(getattr(self, field))
             object.__setattr__(self, field, names)
             if names and np.shape(bounds) and len(names) != np.shape(bounds)[-1]:
                 raise ValueError(f"{field} must have {np.shape(bounds)[-1]} entries, not {len(names)}")
+
+    def _written_out(self, c: Any) -> dict[str, Any]:
+        """A, and the bounds that are given as None or as one number."""
+        n, dtype = c.shape[-1], np.result_type(c.dtype if c.dtype.kind == "f" else float, np.float32)
+        A = np.zeros((0, n), dtype) if self.A is None else as_array("A", self.A, sparse=True)
+        rows, fields = np.shape(A)[-2:-1], {"A": A}
+        for name, shape, sign in (
+            ("row_lower", rows, -1),
+            ("row_upper", rows, 1),
+            ("lower", (n,), -1),
+            ("upper", (n,), 1),
+        ):
+            given = sign * np.inf if getattr(self, name) is None else getattr(self, name)
+            if isinstance(given, jax.Array) and not given.ndim:
+                fields[name] = jnp.broadcast_to(given, shape)
+            elif isinstance(given, numbers.Real) or (isinstance(given, np.ndarray) and not given.ndim):
+                fields[name] = np.full(shape, given, dtype)
+        if (
+            self.row_lower is self.row_upper is not None and "row_lower" in fields
+        ):  # traced equalities stay known
+            fields["row_upper"] = fields["row_lower"]
+        return fields
 
     @property
     def _sign(self) -> int:
@@ -101,10 +128,10 @@ class GeneralLP(General):
     costs.
 
     Attributes:
-        A: (m, n), dense or sparse.
+        A: (m, n), dense or sparse; None for no rows.
         c: (n,).
-        row_lower, row_upper: (m,).
-        lower, upper: (n,).
+        row_lower, row_upper: (m,), or one number for all, or None for no bound.
+        lower, upper: (n,), likewise.
         offset: ().
         maximize: the sense of the objective.
         row_names, column_names: m and n strings, or empty.

@@ -29,13 +29,13 @@ class BatchSizes:
         self._compiled: set[int] = set()
         self._wasted: dict[int, float] = collections.defaultdict(float)
 
-    def size_for(self, count: int) -> int:
+    def size_for(self, count: int, most_pieces: int = MOST_PIECES) -> int:
         """The size at which a batch is to be solved."""
         larger = [size for size in self._compiled if size >= count]
         size = min(larger) if larger else max(self._compiled, default=count)
         pieces = -(-count // size)
         self._wasted[count] += pieces - min(count / size, 1)
-        if pieces > MOST_PIECES or self._wasted[count] > PATIENCE:
+        if pieces > most_pieces or self._wasted[count] > PATIENCE:
             size = count
         self._compiled.add(size)
         return size

@@ -242,7 +242,8 @@ def _dense_plan(request: Request, solver: LinearSolver, count: int, platform: st
     if platform != "cpu":  # each term and each trial is a few launches
         curve = min(curve, (5, 6))
 
-    size = _lane_bytes(request, 3 * structure.entries + DENSE_COPIES * order**2, platform)
+    copies = DENSE_COPIES + (platform != "cpu")  # cuSOLVER wants its own in column order
+    size = _lane_bytes(request, 3 * structure.entries + copies * order**2, platform)
     width = _width(request, size, count, platform)
     factor: type[Factor] = InvertedCholesky if plain and ACROSS_LANES < order <= INVERTED else Cholesky
     if platform != "cpu" and 0 < order <= INVERTED:
@@ -308,7 +309,7 @@ def _equal_tiles(count: int, width: int) -> int:
 
 @contextlib.contextmanager
 def device_memory(size: int) -> Iterator[None]:
-    """Within this, tiles suit an accelerator of this many bytes, for a program that is to run on another machine."""
+    """Within this, tiles suit an accelerator of this many bytes, for a program that will run elsewhere."""
     token = _target_bytes.set(size)
     try:
         yield

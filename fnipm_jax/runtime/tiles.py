@@ -41,7 +41,7 @@ class Tiled:
     `arguments` and `results` have the shapes for one member. The function must close over no traced value, and
     has no derivative. Compiled programs are kept for each instance.
 
-    Where the plan `leads`, `lead` is called in the same way on the first member alone, and each tile gets what it
+    Where the plan `leads`, `lead` is called likewise on the first member alone, and each tile gets what it
     returns as the keyword `lead`.
     """
 
@@ -162,7 +162,7 @@ def _lead(call: Tiled, platform: str, mapped: Mapped, member: list[Array]) -> Tr
 def _run_of_tiles(
     call: Tiled, plan: Plan, lead: Tree, leaves: Sequence[Any], batch: Batch, span: int
 ) -> xla.Function:
-    """From (first, filled, lead, *leaves) to `span` results from the member `first` on, `filled` of them found."""
+    """From (first, filled, lead, *leaves) to `span` results from member `first` on, `filled` of them real."""
 
     def run(first: Array, filled: Array, lead: Tree, *given: Array) -> list[Array]:
         return _collect(
@@ -228,9 +228,9 @@ def _run_eagerly(call: Tiled, leaves: Sequence[Any], batch: Batch, mapped: Mappe
     spreads = jax.local_device_count() > 1 and shards.may_spread(leaves)
     if spreads or not shards.on_one_cpu(leaves):
         size = devices.batch_sizes(call, mapped).size_for(count)
-        program = _whole_program(call, (size,), mapped)
+        whole = _whole_program(call, (size,), mapped)
         return devices.in_pieces(
-            lambda own: program(*(shards.spread(own, mapped, size) if spreads else own)), size, leaves, batch
+            lambda own: whole(*(shards.spread(own, mapped, size) if spreads else own)), size, leaves, batch
         )
     arrays = [np.asarray(leaf) for leaf in leaves]
     numbers = sum(math.prod(leaf.shape[len(batch) :]) for leaf, own in zip(arrays, mapped, strict=True) if own)

@@ -71,7 +71,7 @@ def on_own_tableau(
 ) -> tuple[Vertex, Tableau, Order]:
     """Build a tableau and pivot. A negative budget skips the member.
 
-    Each round begins with a refinement, and the last one needs no pivot. The tableau is built again from A after
+    Each round begins with a refinement, and the last one needs no pivot. The tableau is rebuilt from A after
     every few times m pivots, before its errors grow.
     """
     (m, n), stint = A.shape, 2 * len(A) + 100

@@ -59,7 +59,8 @@ class Pivots:
         def one(workspace: Tree, own: list[Array | None]) -> tuple[Any, Tree]:
             pairs = zip(leaves, own, strict=True)
             return function(
-                workspace, structure.unflatten(leaf[..., 0] if part is None else part for leaf, part in pairs)
+                workspace,
+                jax.tree.unflatten(structure, [leaf[..., 0] if part is None else part for leaf, part in pairs]),
             )
 
         def in_turn(own: list[Array | None]) -> Tree:
@@ -111,12 +112,14 @@ class Pivots:
         changes = order.by_variable(changes)
         pair = jnp.where(basic, changes, hint.z), jnp.where(basic, 0, form.costs + changes)
 
+        absent: Any = None  # the workspace leaves out the shared matrix
+
         def vertex(tableau: Tableau, given: Tree) -> tuple[Tableau, Vertex]:
             pair, *rest = given
             first = tableau_of(lead.tableau, 0) if tableau is None else tableau.restarted(lead.tableau)
             found, used = on_shared_tableau(first, Dictionary(order, *pair), *rest)
-            return tableau and used._replace(matrix=None), found
+            return tableau and used._replace(matrix=absent), found
 
         room = self._plan.shared_room
-        workspace = tableau_of(lead.tableau, room)._replace(matrix=None) if room else None
+        workspace = tableau_of(lead.tableau, room)._replace(matrix=absent) if room else None
         return self._each(vertex, workspace, (pair, form.members, None if codes is None else hint, budget))

@@ -1,7 +1,7 @@
 """From a complementary pair (z, w) to a basis that it agrees with, by Megiddo's pushes.
 
-Each nonbasic variable between its bounds is pushed to one, or into the basis. Then the cost of each basic one is
-pushed to zero, or out of the basis. So there is at most one pivot a variable, and an optimal pair stays optimal.
+Each nonbasic variable between its bounds is pushed to one, or into the basis. Then the cost of each basic one
+is pushed to zero, or out of the basis. That is at most one pivot a variable, and an optimal pair stays optimal.
 """
 
 from typing import NamedTuple

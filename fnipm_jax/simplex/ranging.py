@@ -40,7 +40,7 @@ class Ranging(NamedTuple):
 def ranging(problem: LP | GeneralLP, solution: Solution) -> Ranging:
     """The values that each cost, and each active bound, can take while the basis stays optimal.
 
-    One datum moves at a time, and both sides of an equality together. Within its range a cost leaves x as it is,
+    One datum moves at a time, both sides of an equality together. Within its range a cost leaves x as it is,
     and a bound y and s. At a degenerate vertex these may last beyond it, with another basis. It works under
     `jit` and `vmap`.
 
@@ -49,8 +49,8 @@ def ranging(problem: LP | GeneralLP, solution: Solution) -> Ranging:
         solution: its solution, from `Simplex` or `crossover=True`.
 
     Returns:
-        `costs`, `columns` and `rows`, each with the arrays `lower` and `upper`. They are NaN for a column or a row
-        that is at no bound, and for a member without a basis.
+        `costs`, `columns` and `rows`, each with the arrays `lower` and `upper`. They are NaN for a column or
+        a row that is at no bound, and for a member without a basis.
     """
     if not isinstance(problem, LP | GeneralLP):
         raise TypeError(f"problem must be an LP or a GeneralLP, not {type(problem).__name__}")
@@ -116,7 +116,7 @@ def _of_member(problem: Any, x: Array, y: Array, s: Array, columns: Array, rows:
 
 
 def _tableau(A: Array, basic: Array) -> Array:
-    """The rates (m, n + m) of the basic variables in the others. Zeros are told from rounding in balanced units."""
+    """The rates (m, n + m) of the basic variables in the others. Zeros are found in balanced units."""
     rows, columns = (jnp.ones(length, A.dtype) for length in A.shape)
     for _ in range(BALANCING_PASSES):
         rows = power_of_two((A != 0).sum(1).astype(A.dtype) / matmul(jnp.abs(A), columns))

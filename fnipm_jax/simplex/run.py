@@ -66,7 +66,7 @@ class VertexSolve(Solve):
         return self._pivots.lead(self._form.given(self._start), jnp.where(cold, self._ample, jnp.int32(0)))
 
     def by_pivots(self, lead: Lead | None) -> Outcome:
-        """The outcome of `Simplex`. Its fallback is a second round through the same pivots and the same test."""
+        """The outcome of `Simplex`. Its fallback is a second round through the same pivots and test."""
         form, pivots, plan = self._form, self._pivots, self.loop.model.plan
         assert pivots is not None and plan.pivoting is not None
         budget, first_hint = plan.pivoting.budget, form.given(self._start)

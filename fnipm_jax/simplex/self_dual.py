@@ -50,7 +50,7 @@ def _slopes(dictionary: Dictionary, bounds: Bounds, basic: Array) -> Array:
     """Those that make the dictionary optimal at μ = 1."""
     (_, z, w, _), (lower, upper), violations = dictionary, bounds, _violations(dictionary, bounds, basic)
     worst = xla.reduce_columns(jnp.where(basic, violations, 0), jnp.where(basic, 0, violations), sums=0)
-    depth = DEPTH * jnp.where(basic, *worst) + thresholds.TIE_BREAK(z.dtype)
+    depth = DEPTH * jnp.where(basic, worst[0], worst[1]) + thresholds.TIE_BREAK(z.dtype)
     depth *= np.random.default_rng(0).uniform(0.5, 1, len(z)).astype(z.dtype)
     room, rises, falls = jnp.minimum(depth, (upper - lower) / 2), z < upper, z > lower
     cost = jnp.clip(w, jnp.where(rises, depth, -jnp.inf), jnp.where(falls, -depth, jnp.inf))
@@ -94,7 +94,7 @@ def descend(
 
 
 def conclusion(tableau: Tableau, end: Descent, lower: Array) -> tuple[Array, Array]:
-    """The status, which is RUNNING if the budget is spent; and w, or the Farkas ray of a row that is blocked."""
+    """The status, RUNNING if the budget is spent; and w, or the Farkas ray of a row that is blocked."""
     (order, z, w, _), (m, n) = end.dictionary, tableau.matrix.shape
     r = entry(order.places, end.variable) - n
     infeasible = end.blocked & (r >= 0)

@@ -188,7 +188,7 @@ def pivot_while(
         return pair[0].pivoted(pivot), state
 
     if isinstance(tableau, Whole):
-        return lax.while_loop(lambda pair: going(pair[1]), pivoted, (tableau, state))
+        return lax.while_loop(lambda pair: going(pair[1]), pivoted, (tableau, state))  # type: ignore[arg-type]
 
     def until_full(pair: tuple[Factored, T]) -> tuple[Factored, T]:
         return lax.while_loop(lambda pair: going(pair[1]) & (pair[0].length < pair[0].room), pivoted, pair)  # type: ignore[arg-type, return-value]

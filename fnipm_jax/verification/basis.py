@@ -1,4 +1,4 @@
-"""A basis: its codes agree exactly with the point, and in an LP its columns of [A, -I] form a regular matrix."""
+"""A basis: its codes agree exactly with the point, and in an LP its columns of [A, -I] are independent."""
 
 from collections.abc import Iterator
 

@@ -19,6 +19,7 @@ from fnipm_jax.sparse import SparseMatrix
 from fnipm_jax.status import Status
 from fnipm_jax.verification.basis import check_basis
 from fnipm_jax.verification.certificates import check_farkas, check_ray
+from fnipm_jax.verification.faults import fault_of
 from fnipm_jax.verification.findings import Finding, failure
 from fnipm_jax.verification.form import Answer, Form, form_of
 from fnipm_jax.verification.points import Figures, check_point
@@ -47,8 +48,8 @@ def verify(problem: Problem, solution: Solution, tol: Any = None) -> Report:
     in the third, and their factors of g gain |P||x| and |x|ᵀ|P||x|. An improving ray also has Px = 0, as it
     has Ax = 0. P must be symmetric; that it is semidefinite is assumed.
 
-    The `basis` of an optimum must have each nonbasic variable exactly at its bound, and no multiplier but at the
-    bound that it names. An LP's must have m basic variables, and be regular.
+    The `basis` of an optimum must have each nonbasic variable exactly at its bound, and no multiplier but at
+    the bound that it names. An LP's must have m basic variables, and be regular.
 
     Args:
         problem: an `LP`, `GeneralLP`, `QP`, `SDP` or `ConeProgram`, or what `read` returns; one, or a batch.
@@ -95,9 +96,15 @@ def verify(problem: Problem, solution: Solution, tol: Any = None) -> Report:
 
 def _check(form: Form, given: Answer, tol: float, dtype: np.dtype) -> tuple[Figures, list[Finding]]:
     if given.status == Status.INVALID_INPUT:
-        return Figures(), [failure("the solver refused the data as invalid, so there is no answer to check")]
+        fault = (
+            fault_of(form.problem)
+            or "these arrays show no fault, so it lies in an option or in their precision"
+        )
+        return Figures(), [failure(f"the solver refused the data as invalid: {fault}")]
     if not form.is_valid():
-        return Figures(), [failure("the problem's data hold a NaN or a misplaced infinity")]
+        return Figures(), [
+            failure(f"the problem's data hold a NaN or a misplaced infinity: {fault_of(form.problem)}")
+        ]
     if not form.is_symmetric():
         return Figures(), [failure("P is not symmetric: give it in full, with both triangles")]
     for name, array in zip(_FIELDS, given[1:], strict=True):

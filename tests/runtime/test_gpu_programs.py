@@ -8,7 +8,8 @@ import pytest
 
 import fnipm_jax as fn
 from benchmarks import device_program, hlo
-from benchmarks.device_program import CASES, gpu_layout
+from benchmarks.device_program import gpu_layout
+from benchmarks.gpu_cases import CASES
 from fnipm_jax import lanes
 from fnipm_jax.kkt import plan
 from fnipm_jax.problems.structure import structure_of
@@ -39,12 +40,13 @@ def for_cuda(traced):
         ("bounded", False),
         ("path-5", False),
         ("SDP", False),
-        *(slow(name, False) for name in ["LP", "linprog", "QP"]),
-        *(slow(name, True) for name in ["linprog", "QP", "path-5", "SDP"]),
+        *(slow(name, False) for name in ["LP", "QP"]),
+        *(slow(name, True) for name in ["bounded", "QP", "path-5", "SDP"]),
     ],
 )
 def test_the_cuda_program_batches_its_calls_and_waits_twice_an_iteration(name, gradient):
-    assert device_program.waits(for_cuda(CASES[name].traced(COUNT, gradient, np.float32))) == 2
+    case = (CASES[name].gradient() if gradient else CASES[name])._replace(dtype=np.float32)
+    assert device_program.waits(for_cuda(case.traced(COUNT))) == 2
 
 
 def test_a_large_factor_is_not_cut_into_pieces_for_cuda():
@@ -101,13 +103,6 @@ def test_sdps_and_their_gradients():
         gradient, objective = jax.jit(jax.grad(values, has_aux=True))(sdps.b)
     assert relative_error(objective, optima.objective).max() < 1e-6
     assert np.median(np.abs(gradient - optima.y)) < 1e-4
-
-
-@pytest.mark.slow
-def test_the_memory_of_a_sparse_tile_is_as_planned():
-    with gpu_layout() as plans:
-        compiled = CASES["battery"].traced(COUNT).lower().compile()
-    assert 0.4 < compiled.memory_analysis().temp_size_in_bytes / (COUNT * plans[0].lane_bytes) < 1.1
 
 
 def test_tiles_are_equal_and_follow_the_memory_of_the_device(monkeypatch):

@@ -18,7 +18,7 @@ def padded(A, c, row_lower, row_upper, lower=0, upper=INF):
 
 
 def whole(rng):
-    """Small whole numbers, which make for ties, dependent rows and degenerate vertices. Any status may result."""
+    """Small whole numbers, which give ties, dependent rows and degenerate vertices. Any status may result."""
     A = rng.integers(-2, 3, (M, N)) * (rng.random((M, N)) < 0.6)
     A[-1] = A[0] + A[1] if rng.random() < 0.5 else A[-1]
     x = rng.integers(-1, 3, N)

@@ -1,0 +1,31 @@
+"""The entry of the data that makes a problem invalid."""
+
+from typing import Any
+
+import numpy as np
+
+from fnipm_jax.problems.base import Problem
+from fnipm_jax.problems.linear import LP
+from fnipm_jax.sparse import SparseMatrix
+from fnipm_jax.verification.form import INFINITE
+
+
+def fault_of(problem: Problem) -> str | None:
+    """A sentence on the first fault in one problem whose arrays are NumPy's; None if none is found."""
+    for name in problem.axes:
+        data: Any = getattr(problem, name)
+        values = data.values if isinstance(data, SparseMatrix) else np.asarray(data)
+        limit = INFINITE if name == "b" and isinstance(problem, LP) else np.inf
+        if (bad := np.isnan(values) if name.endswith(("lower", "upper")) else ~(abs(values) < limit)).any():
+            first = np.unravel_index(np.argmax(bad), bad.shape)
+            place = (
+                (data.pattern.rows[first], data.pattern.columns[first])
+                if isinstance(data, SparseMatrix)
+                else first
+            )
+            return f"{name}{list(map(int, place)) if place else ''} is {values[first]}"
+    try:
+        problem.check_values()
+    except ValueError as error:
+        return str(error)
+    return None
