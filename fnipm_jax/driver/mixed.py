@@ -16,6 +16,7 @@ import numpy as np
 from fnipm_jax.precision import is_traced, with_precision
 from fnipm_jax.problems.linear import LP, GeneralLP
 from fnipm_jax.problems.quadratic import QP
+from fnipm_jax.problems.structure import INFINITY
 from fnipm_jax.solution import BASIC, Basis, Certificate, Record, Residuals, Solution
 from fnipm_jax.sparse import SparseMatrix
 
@@ -85,6 +86,7 @@ def _fields(problem: Any) -> dict[str, Any]:
     """The arrays of the minimisation."""
     if isinstance(problem, LP):
         A, b, c = problem.A, problem.b, problem.c
+        b = (jnp if is_traced(b) else np).where(abs(b) < INFINITY, b, np.nan)  # invalid in an equation
         fields = {
             "A": A,
             "c": c,
@@ -112,9 +114,8 @@ def _batch(problems: Sequence[Any], shape: Shape, dtype: np.dtype) -> GeneralLP 
         name: _stacked([own[name] for own in members], tuple(lengths[letter] for letter in letters), dtype)
         for name, letters in kind.axes.items()
     }
-    if all(isinstance(problem, LP) for problem in problems):  # in which an infinite b is invalid
-        b = arrays["row_lower"]
-        arrays["row_lower"] = arrays["row_upper"] = b + 0 * b
+    if all(isinstance(problem, LP) for problem in problems):  # one array shows equalities, even if it is traced
+        arrays["row_lower"] = arrays["row_upper"]
     return kind(**arrays)
 
 
@@ -190,8 +191,7 @@ def solve_list(problems: Sequence[Any], starts: Any, solvers: Solvers) -> list[S
             chosen = [indices[place] for place in places]
             members = [problems[index] for index in chosen]
             start = starts and _start(members, [starts[index] for index in chosen], shape, dtype)
-            with np.errstate(invalid="ignore"):
-                batch = solvers.batch(_batch(members, shape, dtype), np.array(chosen), start)
+            batch = solvers.batch(_batch(members, shape, dtype), np.array(chosen), start)
             batch = batch if is_traced(batch) else jax.device_get(batch)
             for place, index in enumerate(chosen):
                 solutions[index] = _member(batch, place, problems[index], shapes[index])

@@ -214,6 +214,15 @@ def test_a_race_runs(tmp_path, program, arguments, entries):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_subprocesses")
+def test_the_mixed_list_and_the_pivots_run(tmp_path):
+    timings = run(tmp_path, "interfaces", "--cases", "mixed", "--count", "5", "--rounds", "1")["timings"]
+    assert [timing["Right"] for timing in timings] == 2 * ["100.0%"]
+    arguments = ("dense-5x10", "--solvers", "simplex", "--rounds", "1", "--benders", "0")
+    assert not run(tmp_path, "pivots", *arguments)["workloads"][0]["failure"]
+
+
+@pytest.mark.slow
 def test_a_compilation_is_timed(tmp_path):
     figures = run(
         tmp_path, "compilation", "--cases", "LP", "--solvers", "piqp", "--rounds", "1", "--no-latency"

@@ -299,7 +299,7 @@ def test_reader_flags_choose_a_set(fnipm):
         ("--tol nan", "--tol: must be a positive number"),
         ("--max-iter 1.5", "--max-iter: must be a whole number"),
         ("--time-limit 0", "--time-limit: must be a positive number"),
-        ("--method simplex", "full-newton"),
+        ("--method ellipsoid", "full-newton"),
         ("--linear-solver qr", "by_variables"),
         ("--limit rows=2", "use --limit rows=N"),
         ("--limit width=2", "NAME=N"),

@@ -170,7 +170,7 @@ def test_a_point_is_checked_whatever_its_status(status):
 
 
 def test_invalid_input_fails():
-    fails(LP, dataclasses.replace(LP_ANSWER, status=fn.Status.INVALID_INPUT), "no answer to check")
+    fails(LP, dataclasses.replace(LP_ANSWER, status=fn.Status.INVALID_INPUT), "refused the data as invalid")
     fails(LP.replace(b=np.array([1, INF])), proof(LP, INFEASIBLE, [0, 0]), "misplaced infinity")
     fails(BAKERY.replace(upper=np.full(3, np.nan)), BAKERY_ANSWER, "NaN")
 
