@@ -7,17 +7,17 @@ import numpy as np
 from jax import Array, lax
 
 FOLDED = 1024
-"""Up to this many indices may be folded."""
+"""Up to this many indices may be folded, if their rows are no wider."""
 ALIGNMENT = 64
 """XLA shares an array with NumPy, without a copy, if its address is a multiple of this."""
 
 
-def constant(indices: np.ndarray) -> Array:
-    """Indices as an operand that the compiler will not fold: on large arrays that takes it minutes."""
+def constant(indices: np.ndarray, width: int = 1) -> Array:
+    """Indices of rows this wide, as an operand that the compiler will not fold: that can take it minutes."""
     operand = jnp.asarray(indices, jnp.int32)
     return (
         lax.optimization_barrier(operand)
-        if isinstance(indices, np.ndarray) and operand.size > FOLDED
+        if isinstance(indices, np.ndarray) and max(operand.size, width) > FOLDED
         else operand
     )
 
@@ -35,7 +35,8 @@ def take(array: Array, indices: np.ndarray, axis: int = 0) -> Array:
 def scatter(values: Array, indices: np.ndarray, size: int) -> Array:
     """The sums of `values` (count, L) by index, (size, L)."""
     zeros = jnp.zeros((size, values.shape[-1]), values.dtype)
-    return zeros.at[constant(indices)].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    places = constant(indices, values.shape[-1])
+    return zeros.at[places].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

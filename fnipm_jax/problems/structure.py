@@ -87,8 +87,10 @@ def kinds_of(rows: RowSides, lower: Any, upper: Any) -> Kinds:
         or high is None
         or not ((high >= INFINITY).all() and ((low == 0) | (low <= -INFINITY)).all())
     ):
+        # A side is left out only for all variables or all rows, so that a new bound rarely compiles again.
         own = RowSides.of(lower, upper)
-        sides = (np.append(own[side], rows[side][slack_rows]) for side in (0, 1))
+        groups = ((own[side], rows[side][slack_rows]) for side in (0, 1))
+        sides = (np.concatenate([np.full(len(may), may.any()) for may in pair]) for pair in groups)
         return Kinds(tuple(slack_rows.tolist()), None, False, Sides.of(*sides))
     slopes = np.where(rows.may_lower[slack_rows], -1, 1)
     free = bool((low != 0).any() or not rows.one_sided[slack_rows].all())

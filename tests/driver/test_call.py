@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import fnipm_jax as fn
+from fnipm_jax.problems.structure import RowSides, kinds_of
 from fnipm_jax.runtime import devices, tiles
 from tests.support import kkt_error, member, planted_lps
 
@@ -94,3 +95,10 @@ def test_the_import_changes_no_setting():
     script = "import os, jax; a = dict(jax.config.values), dict(os.environ); import fnipm_jax\n"
     script += "assert all(jax.config.values[k] == v for k, v in a[0].items()) and a[1] == dict(os.environ)"
     assert subprocess.run([sys.executable, "-c", script], env=os.environ).returncode == 0
+
+
+def test_a_bound_that_becomes_finite_keeps_the_structure():
+    def kinds(upper):
+        return kinds_of(RowSides.of(np.full(2, -np.inf), np.ones(2)), np.zeros(3), np.array(upper))
+
+    assert kinds([1, np.inf, np.inf]) == kinds([np.inf, 2, 3]) == kinds([1, 2, 3])
