@@ -41,22 +41,23 @@ def check_basis(
         return
     if (count := np.count_nonzero(codes == BASIC)) != m:
         yield failure(f"the basis has {count} basic columns and rows, where there must be {m}")
-    elif not _is_regular(scipy.sparse.csr_array(form.A)[codes[:m] != BASIC][:, codes[m:] == BASIC]):
+    elif not _is_regular(scipy.sparse.coo_array(form.A), codes[:m] != BASIC, codes[m:] == BASIC):
         yield failure("the basis is singular")
 
 
-def _is_regular(matrix: scipy.sparse.csr_array) -> bool:
-    """Whether a square matrix, balanced, has no pivot at the level of rounding."""
+def _is_regular(A: scipy.sparse.coo_array, rows: np.ndarray, columns: np.ndarray) -> bool:
+    """Whether the square part that two masks choose, balanced, has no pivot at the level of rounding."""
     from scipy.sparse.linalg import splu
 
-    if not (order := matrix.shape[0]):
+    if not (order := np.count_nonzero(rows)):
         return True
-    for _ in range(BALANCING_PASSES):
-        rows, columns = (np.sqrt(abs(matrix).max(axis).toarray().ravel()) for axis in (1, 0))
-        if not (rows.all() and columns.all()):
-            return False
-        matrix = scipy.sparse.csr_array(matrix / rows[:, None] / columns)
+    kept = rows[A.row] & columns[A.col] & (A.data != 0)
+    values, places = A.data[kept], (np.cumsum(rows)[A.row[kept]] - 1, np.cumsum(columns)[A.col[kept]] - 1)
+    for index in places * BALANCING_PASSES:
+        np.maximum.at(largest := np.zeros(order), index, abs(values))
+        values = values / np.sqrt(largest[index])
     try:
-        return bool(abs(splu(matrix.tocsc()).U.diagonal()).min() > np.sqrt(order) * np.finfo(float).eps)
+        pivots = splu(scipy.sparse.csc_array((values, places), (order, order))).U.diagonal()
     except RuntimeError:
         return False
+    return bool(abs(pivots).min() > np.sqrt(order) * np.finfo(float).eps)
