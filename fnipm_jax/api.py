@@ -131,13 +131,13 @@ def _solve_list(
             raise ValueError(
                 f"{name} must be a number, or have an entry for each of the {len(problems)} problems"
             )
+    arrays = {
+        name: jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        for name, value in own.items()
+        if np.ndim(value)
+    }
 
     def solver(function: Any, problem: Problem, members: Any, start: Any) -> Solution:
-        arrays = {
-            name: jnp.asarray(value) if is_traced(value) else np.asarray(value)
-            for name, value in own.items()
-            if np.ndim(value)
-        }
         settings = own | {name: array[members] for name, array in arrays.items()}
         return function(problem, given.method, start=start, **settings, **options)
 

@@ -21,16 +21,6 @@ def fits_tableau(problem: Problem) -> bool:
     return m * n <= LARGEST_TABLEAU
 
 
-def require_tableau(problem: Problem, what: str, remedy: str) -> None:
-    """Raise unless it is."""
-    if not fits_tableau(problem):
-        m, n = tableau_shape(problem)
-        raise ValueError(
-            f"{what} works on a dense tableau of at most {LARGEST_TABLEAU:,} entries, such as 2,000 x 8,000, "
-            f"but this LP has {m:,} rows and {n:,} columns; {remedy}"
-        )
-
-
 def vertex_of(problem: Problem, method: Method, crossover: bool) -> Vertex:
     """How the call is to end."""
     if not isinstance(crossover, bool | np.bool_):
@@ -45,5 +35,11 @@ def vertex_of(problem: Problem, method: Method, crossover: bool) -> Vertex:
         )
     if problem.quadratic is not None:
         return "active set"
-    require_tableau(problem, what, "the default method without crossover has no such limit")
+    if not fits_tableau(problem):
+        m, n = tableau_shape(problem)
+        raise ValueError(
+            f"{what} works on a dense tableau of at most {LARGEST_TABLEAU:,} entries, such as 2,000 x 8,000, "
+            f"but this LP has {m:,} rows and {n:,} columns; "
+            "the default method without crossover has no such limit"
+        )
     return "simplex" if pivots else "crossover"
