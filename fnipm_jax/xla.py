@@ -227,7 +227,7 @@ def _in_stretches(closed: ClosedJaxpr, *arguments: Array) -> list[Array]:
     """The results of a jaxpr."""
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
-    stretches = list(_stretches(jaxpr.eqns))
+    stretches = list(_stretches(_live(jaxpr.eqns, jaxpr.outvars)))
     last_use = {atom: i for i, own in enumerate(stretches) for atom in _read_by(own)}
     last_use |= {atom: len(stretches) for atom in jaxpr.outvars if not isinstance(atom, Literal)}
     for index, stretch in enumerate(stretches):
@@ -240,6 +240,16 @@ def _in_stretches(closed: ClosedJaxpr, *arguments: Array) -> list[Array]:
             function = _marked(function, [atom.aval for atom in inputs])
         values |= zip(outputs, function(*(values[atom] for atom in inputs)), strict=True)
     return [atom.val if isinstance(atom, Literal) else values[atom] for atom in jaxpr.outvars]
+
+
+def _live(equations: list[JaxprEqn], results: Sequence[Any]) -> list[JaxprEqn]:
+    """The equations on which the results depend. XLA cannot drop one whose value a marked call takes."""
+    needed, kept = {atom for atom in results if not isinstance(atom, Literal)}, []
+    for equation in reversed(equations):
+        if equation.effects or not needed.isdisjoint(equation.outvars):
+            needed.update(_read_by([equation]))
+            kept.append(equation)
+    return kept[::-1]
 
 
 def _stretches(equations: list[JaxprEqn]) -> Iterator[list[JaxprEqn]]:
