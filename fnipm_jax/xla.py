@@ -41,6 +41,8 @@ LIBRARY_REDUCTION = 4096
 """XLA may hand a sum or a maximum of this many entries to a library."""
 SPLIT_ENTRIES = 1 << 12
 """Well below the size of result, about 512 KB, from which XLA shares a gather or a sum among threads."""
+COPIED_ENTRIES = 1 << 13
+"""A smaller array is copied in less time than it takes to end a call and begin another."""
 LEAST_STRETCH = 30
 """A stretch of fewer equations is left to fuse with its neighbours."""
 LONGEST_STRETCH = 5000
@@ -159,7 +161,7 @@ mlir.register_lowering(_sums, mlir.lower_fun(lambda array, rows: reduce_columns(
 
 @jax.jit
 def write_rows(array: Array, rows: Array, first: Array) -> Array:
-    """The array with these rows from `first` on. That never ends a call, which would copy the array."""
+    """The array with these rows from `first` on. Many are written between calls, which copy their results."""
     return lax.dynamic_update_slice_in_dim(array, rows, first, 0, allow_negative_indices=False)
 
 
@@ -306,7 +308,7 @@ def _nested(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
 
 def _compiles_in_line(equation: JaxprEqn) -> bool:
     nested = list(_nested([equation]))
-    apart = equation.params.get("name") == "write_rows"
+    apart = equation.params.get("name") == "write_rows" and equation.invars[0].aval.size >= COPIED_ENTRIES
     return not apart and len(nested) <= LONGEST_STRETCH and all(map(_is_plain, nested))
 
 

@@ -191,7 +191,7 @@ class Product(Cone):
 class SymmetricProduct(Product, SymmetricCone):
     """A product of symmetric cones."""
 
-    products, cross = SymmetricCone.products, SymmetricCone.cross
+    cross = SymmetricCone.cross
 
     def product(self, a: Tree, b: Tree) -> Tree:
         return _each(self.parts, "product", a, b)

@@ -20,6 +20,7 @@ from fnipm_jax.cones.matrices import (
 )
 from fnipm_jax.lanes import Tree
 from fnipm_jax.linalg.elimination import inverse_factor
+from fnipm_jax.xla import once
 
 
 def _unit(like: Array) -> Array:
@@ -32,11 +33,13 @@ class SemidefiniteFrame(Frame):
     def __init__(self, x: Array, s: Array) -> None:
         x_factor = cholesky(x)
         # Near the central path this product is well-conditioned, so squaring it costs no accuracy.
-        cross = times(transposed(cholesky(s)), x_factor)
-        squares, vectors = eigh(times(transposed(cross), cross))
+        cross = times(transposed(x_factor), cholesky(s))
+        squares, vectors = eigh(times(cross, transposed(cross)))
         values = jnp.sqrt(squares)
         root = jnp.sqrt(values)[:, None]
         self.basis = times(x_factor, vectors / root)
+        # The CPU's product is a third slower with a transpose on its left.
+        self._transpose = once(transposed(self.basis))
         self.cobasis = divided(x_factor, vectors * root, transpose=True)
         self.means = (values[:, :, None] + values[:, None]) / 2
         self.x = self.s = self.means * _unit(x)
@@ -48,7 +51,7 @@ class SemidefiniteFrame(Frame):
         return congruence(self.basis, v)
 
     def covector(self, w: Array) -> Array:
-        return congruence(transposed(self.basis), w)
+        return congruence(self._transpose, w)
 
     def dual(self, w: Array) -> Array:
         return congruence(self.cobasis, w)
@@ -68,6 +71,9 @@ class SemidefiniteCones(SymmetricCone):
     def product(self, a: Array, b: Array) -> Array:
         return symmetric(times(a, b))
 
+    def products(self, frame: Frame) -> Array:
+        return frame.x * frame.s  # both are diagonal
+
     def quadratic(self, w: Array, a: Array) -> Array:
         # The skew part of `a` passes through, which keeps the map invertible and self-adjoint.
         return congruence(w, a) + (a - transposed(a)) / 2
@@ -83,9 +89,10 @@ class SemidefiniteCones(SymmetricCone):
     def proximity(self, p: Array, s: Array, mu: Array) -> Array:
         if interleaved(p, s):
             return _proximity_across_lanes(p, s / mu)
-        factor = cholesky(p)
-        squared = times(transposed(factor), times(s / mu, factor))  # similar to V²
-        return lanes.total(divided(cholesky(squared), squared - _unit(p)) ** 2)
+        # With p = L Lᵀ and s/μ = Kᵀ K for lower triangles L and K, the triangle K L has the singular values v.
+        reversed_factor = cholesky(jnp.flip(s / mu, (1, 2)))
+        root = times(once(transposed(jnp.flip(reversed_factor, (1, 2)))), cholesky(p))
+        return lanes.total((root - divided(root, self.identity(root), transpose=True)) ** 2)
 
     def frame(self, x: Array, s: Array, floor: Tree = None) -> Frame:
         return SemidefiniteFrame(x, s)

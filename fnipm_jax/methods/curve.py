@@ -17,7 +17,7 @@ from fnipm_jax.lanes import Tree
 from fnipm_jax.newton.model import Point
 from fnipm_jax.newton.refinement import Workspace
 from fnipm_jax.newton.system import Column, HomogeneousSystem
-from fnipm_jax.xla import once
+from fnipm_jax.xla import once, write_rows
 
 REGION = 1 / math.sqrt(2)
 """The δ at the edge of the region of quadratic convergence."""
@@ -64,11 +64,7 @@ def _at(stack: Tree, k: Any) -> Tree:
 def _with_slot(stack: Tree, k: Any, entry: Tree) -> Tree:
     if isinstance(stack, list):
         return [*stack[:k], entry, *stack[k + 1 :]]
-    return jax.tree.map(
-        lambda leaf, new: lax.dynamic_update_index_in_dim(leaf, new, k, 0, allow_negative_indices=False),
-        stack,
-        entry,
-    )
+    return jax.tree.map(lambda leaf, new: write_rows(leaf, new[None], k), stack, entry)
 
 
 def _slot(k: Any) -> Any:

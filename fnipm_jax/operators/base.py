@@ -120,6 +120,14 @@ class Blocks(Operator):
         assert isinstance(frame, ProductFrame)
         return lanes.summed(part.gram(own) for part, own in zip(self.parts, frame.parts, strict=True))
 
+    def in_frame(self, frame: Frame) -> InFrame:
+        assert isinstance(frame, ProductFrame)
+        parts = [part.in_frame(own) for part, own in zip(self.parts, frame.parts, strict=True)]
+        return InFrame(
+            lambda v: lanes.summed(part.apply(own) for part, own in zip(parts, v, strict=True)),
+            lambda y: tuple(part.adjoint(y) for part in parts),
+        )
+
     def rescale(self, rows: Array, columns: Tree) -> Operator:
         return Blocks(tuple(part.rescale(rows, own) for part, own in zip(self.parts, columns, strict=True)))
 

@@ -8,16 +8,17 @@ import numpy as np
 from jax import Array
 
 from fnipm_jax.cones.base import Frame
-from fnipm_jax.cones.matrices import stacked, times, transposed
+from fnipm_jax.cones.matrices import stacked, symmetric, times, transposed
 from fnipm_jax.cones.nonsymmetric import NonsymmetricFrame
 from fnipm_jax.cones.orthant import DiagonalFrame
 from fnipm_jax.cones.second_order import SecondOrderFrame, reflect
 from fnipm_jax.cones.semidefinite import SemidefiniteFrame
-from fnipm_jax.lanes import einsum
+from fnipm_jax.lanes import contract, einsum
 from fnipm_jax.linalg.indexing import constant, ranges, scatter, take
-from fnipm_jax.operators.base import Operator
-from fnipm_jax.operators.sparse_schur import schur_matrix
+from fnipm_jax.operators.base import InFrame, Operator
+from fnipm_jax.operators.sparse_schur import places_read, schur_matrix
 from fnipm_jax.sparse import Pattern
+from fnipm_jax.xla import once
 
 DENSE_COLUMN = 0.1
 """A column with more than this share of the rows goes through a matrix product, not pair by pair."""
@@ -66,6 +67,20 @@ class Sparse(Operator):
     def rescale(self, rows: Array, columns: Array) -> "Sparse":
         values = self.values * take(rows, self.pattern.rows) * self._by_entry(columns)
         return Sparse(values, self.pattern, self.shape)
+
+    def in_frame(self, frame: Frame) -> InFrame:
+        """A block that is read at few places (i, j) needs only the rows i and j of G, and one product."""
+        if not isinstance(frame, SemidefiniteFrame) or (read := places_read(self.pattern, self.shape)) is None:
+            return super().in_frame(frame)
+        values = take(self.values, read.entries) * read.weights[:, None].astype(self.values.dtype)
+        compact = Sparse(values, read.pattern, read.rows.shape)
+        flat, first = frame.basis.reshape(-1, *frame.basis.shape[2:]), np.arange(self.shape[0])[:, None]
+        left, right = (take(flat, first * self.shape[1] + index) for index in (read.rows, read.columns))
+        left_transposed = once(transposed(left))
+        return InFrame(
+            lambda v: compact.apply(contract(times(left, v), right, 2)),
+            lambda y: symmetric(times(left_transposed, compact.adjoint(y)[:, :, None] * right)),
+        )
 
     def gram(self, frame: Frame) -> Array:
         if isinstance(frame, DiagonalFrame):

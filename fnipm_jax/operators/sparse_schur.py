@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fnipm_jax.cones.matrices import SMALL
 from fnipm_jax.lanes import matmul
 from fnipm_jax.linalg.indexing import constant, take
 from fnipm_jax.sparse import Pattern
@@ -34,6 +35,32 @@ def _grouped(group: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarray]:
     table = np.zeros(real.shape, np.int64)
     table[real] = np.argsort(group, kind="stable")
     return table, real
+
+
+class Places(NamedTuple):
+    """The places in the upper triangle of each block that some constraint reads, padded: (blocks, length)."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    pattern: Pattern
+    """That of the constraints on these places."""
+    entries: np.ndarray
+    weights: np.ndarray
+    """For each of its non-zeros the one of the whole pattern, and 2 if that stands for its mirror image too."""
+
+
+def places_read(pattern: Pattern, shape: tuple[int, ...]) -> Places | None:
+    """The places, if a product with that many rows costs clearly less than two of the blocks' order."""
+    blocks, order, _ = shape
+    _, row, column = np.unravel_index(pattern.columns, shape)
+    upper = np.flatnonzero(row <= column)
+    places, place = np.unique(pattern.columns[upper], return_inverse=True)
+    table, real = _grouped(places // order**2, blocks)
+    if order <= SMALL or not 0 < table.shape[1] <= 1.5 * order:
+        return None
+    compact = Pattern(pattern.rows[upper], np.flatnonzero(real)[place], (pattern.shape[0], real.size))
+    weights = np.where(row[upper] == column[upper], 1, 2)
+    return Places(*np.unravel_index(places[table], shape)[1:], compact, upper, weights)
 
 
 def _padded(values: Array, table: np.ndarray, weights: np.ndarray) -> Array:
