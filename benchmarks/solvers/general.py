@@ -1,5 +1,6 @@
 """Solvers of a `Workload`. A peer solves the members in turn, and is told only what differs between them."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -62,6 +63,8 @@ def value_and_gradient(workload: Workload) -> Run | None:
     """
     equal, weights = workload.equalities(), np.random.default_rng(0).standard_normal(workload.shape[1])
     data = {name: getattr(workload, name) for name in ("c", "row_lower", "row_upper") if workload.varies(name)}
+    absent = (np.isinf(np.atleast_2d(side)).all(0) for side in (workload.row_lower, workload.row_upper))
+    senses = "".join(np.select([equal, *absent], list("ELG"), "R"))
     tied = "row_upper" in data and equal.any()
     if tied:
         del data["row_lower"]
@@ -70,7 +73,7 @@ def value_and_gradient(workload: Workload) -> Run | None:
         if tied:  # an equality's two sides move together
             b = data["row_upper"]
             data = data | {"row_lower": b if equal.all() else jnp.where(equal, b, workload.row_lower)}
-        solution = fn.solve_batch(workload.problem(**data))
+        solution = fn.solve_batch(dataclasses.replace(workload.problem(**data), row_senses=senses))
         return jnp.where(solution.status == fn.Status.OPTIMAL, solution.x @ weights, 0).sum()
 
     jitted = jax.jit(jax.value_and_grad(loss))

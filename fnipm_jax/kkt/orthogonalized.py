@@ -39,17 +39,17 @@ class Orthogonalized(KKT):
         gram = A.gram(DiagonalFrame.weighing(ones))
         shift, lengths = 4 * least_shift(ones.dtype) * ones[0], jnp.sqrt(lanes.diagonal(gram))
         T = kind.of(gram, shift, 0 * shift).inverse()
-        left = jnp.where(lengths > 0, lax.map(lambda row: lanes.norm(A.adjoint(row)), T), 1)
-        wanted = (lanes.largest(lanes.diagonal(T) * lengths) > OBLIQUE) & (
-            lanes.largest(1 / left) < 1 / DEPENDENT
-        )
-        # Each row keeps its length, to which the regularization is suited.
-        T = jnp.where(
-            wanted & (lengths > 0)[:, None],
-            T * (lengths / left)[:, None],
-            jnp.eye(A.rows, dtype=T.dtype)[..., None],
-        )
-        self._T, self._product = store(Dense.of(T)), store(Dense.of(lax.map(A.adjoint, T)))
+        oblique = lanes.largest(lanes.diagonal(T) * lengths) > OBLIQUE
+
+        def orthogonal(plain: tuple[Array, Array]) -> tuple[Array, Array]:
+            product = lax.map(A.adjoint, T)
+            left = jnp.where(lengths > 0, jnp.sqrt(lanes.contract(product, product, 1)), 1)
+            wanted = oblique & (lanes.largest(1 / left) < 1 / DEPENDENT) & (lengths > 0)[:, None]
+            # Each row keeps its length, to which the regularization is suited.
+            return lanes.select(wanted, lanes.scale((lengths / left)[:, None], (T, product)), plain)
+
+        plain = lanes.widen((jnp.eye(A.rows, dtype=T.dtype)[..., None], A.as_array()), T.shape[-1])
+        self._T, self._product = (store(Dense.of(own)) for own in lanes.if_any(oblique, orthogonal, plain))
 
     def factor(
         self, frame: Frame, regularization: Regularization, retry: bool = True, second: Array | None = None

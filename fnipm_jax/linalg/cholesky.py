@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fnipm_jax import lanes, thresholds
-from fnipm_jax.linalg.elimination import solve_with
+from fnipm_jax.linalg.elimination import product, solve_with
 from fnipm_jax.linalg.factor import GREATEST_SHIFT, Factor, no_attempts, padding
 from fnipm_jax.linalg.lapack import cholesky, solve_lower
 
@@ -39,13 +40,16 @@ def _by_products(lower: Array) -> Callable[[Array], Array]:
     """The map of columns by M⁻¹, with the two diagonal blocks of L inverted beforehand."""
     half = lower.shape[-1] // 2
     top, bottom = _inverse(lower[:, :half, :half]), _inverse(lower[:, half:, half:])
-    corner = lower.mT[:, :half, half:]
-    transposed = functools.partial(lanes.einsum, "lji,ljk->lik")
+    # Without a batch axis, the products with one column compile in line.
+    lane: Any = 0 if len(lower) == 1 else slice(None)
+    top, bottom, corner = top[lane], bottom[lane], lower.mT[lane, :half, half:]
+    transposed = functools.partial(lanes.einsum, "...ji,...jk->...ik")
 
     def solve(columns: Array) -> Array:
-        head = lanes.matmul(top, columns[:, :half])
-        tail = transposed(bottom, lanes.matmul(bottom, columns[:, half:] - transposed(corner, head)))
-        return jnp.concatenate([transposed(top, head - lanes.matmul(corner, tail)), tail], 1)
+        head = lanes.matmul(top, columns[lane, :half])
+        tail = transposed(bottom, lanes.matmul(bottom, columns[lane, half:] - transposed(corner, head)))
+        head = transposed(top, head - lanes.matmul(corner, tail))
+        return jnp.concatenate([head, tail], -2).reshape(columns.shape)
 
     return solve
 
@@ -121,6 +125,11 @@ class InvertedCholesky(Cholesky):
     def _columns_solver(self) -> Callable[[Array], Array]:
         return _by_products(self.lower)
 
+    def congruence(self, multiply: Callable[[Array], Array]) -> Array:
+        # The order is small and A dense, so all rows at once take no more room than A, and are two products.
+        inverse = self.inverse()
+        return product(inverse, jax.vmap(multiply, out_axes=1)(inverse))
+
     # With `register_dataclass`, JAX would take this class and its base for one.
     def tree_flatten(self) -> tuple[tuple[Array, ...], None]:
         return (self.lower, self.shift, self.attempts), None
@@ -133,6 +142,8 @@ class InvertedCholesky(Cholesky):
 @jax.tree_util.register_pytree_node_class
 class WholeInverse(InvertedCholesky):
     """Inverts L in one call, so that a solve is two products. On an accelerator launches count for most."""
+
+    congruence = Factor.congruence  # its A may be sparse
 
     def solver(self) -> Callable[[Array], Array]:
         inverse = self.inverse()

@@ -38,6 +38,9 @@ class Shared(Operator):
     def rows(self) -> int:
         return len(self.matrix)
 
+    def as_array(self) -> Array:
+        return self.matrix[..., None]
+
     def apply(self, v: Array) -> Array:
         return matmul(self.matrix, v)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fnipm_jax import lanes
 from fnipm_jax.cones.orthant import Orthant
 from fnipm_jax.ipm.run import Outcome
 from fnipm_jax.lanes import Tree
@@ -16,7 +17,7 @@ from fnipm_jax.newton.model import Guess, Model
 from fnipm_jax.operators.base import Operator
 from fnipm_jax.problems.base import Problem, as_array, as_operator, problem
 from fnipm_jax.problems.bounded import Bounded
-from fnipm_jax.problems.structure import RowSides
+from fnipm_jax.problems.structure import INFINITY, RowSides
 from fnipm_jax.solution import Solution
 
 
@@ -48,6 +49,7 @@ class General(Bounded):
     row_lower: Any
     row_upper: Any
     offset: Any
+    row_senses: str
 
     def __post_init__(self) -> None:
         # In the in_axes of `jax.vmap`, c has no shape, and None and numbers are axes.
@@ -59,6 +61,10 @@ class General(Bounded):
             object.__setattr__(self, field, names)
             if names and np.shape(bounds) and len(names) != np.shape(bounds)[-1]:
                 raise ValueError(f"{field} must have {np.shape(bounds)[-1]} entries, not {len(names)}")
+        if not isinstance(senses := self.row_senses, str) or set(senses) - set("ELGR"):
+            raise ValueError(f"row_senses must be a string of the letters E, L, G and R, not {senses!r}")
+        if senses and (shape := np.shape(self.row_lower)) and len(senses) != shape[-1]:
+            raise ValueError(f"row_senses must have {shape[-1]} letters, not {len(senses)}")
 
     def _written_out(self, c: Any) -> dict[str, Any]:
         """A, and the bounds that are given as None or as one number."""
@@ -90,7 +96,20 @@ class General(Bounded):
         return 2 * sum(self.sizes().values())
 
     def row_sides(self) -> RowSides:
-        return RowSides.of(self.row_lower, self.row_upper)
+        seen = RowSides.of(self.row_lower, self.row_upper)
+        if not self.row_senses:
+            return seen
+        equal, less, greater = self._senses()
+        return RowSides(seen.may_lower & ~less, seen.may_upper & ~greater, seen.one_sided, seen.equality | equal)
+
+    def _senses(self) -> np.ndarray:
+        return np.array(list(self.row_senses)) == np.array(list("ELG"))[:, None]
+
+    def against_senses(self) -> Any:
+        """Which rows have bounds that `row_senses` rules out, of one problem or a tile."""
+        lower, upper = self.row_lower, self.row_upper
+        equal, less, greater = self._senses().reshape(3, -1, *[1] * (lower.ndim - 1))
+        return (equal & (lower != upper)) | (less & (lower > -INFINITY)) | (greater & (upper < INFINITY))
 
     def parts(self) -> tuple[Operator, Array, Array, Array]:
         return as_operator(self.A), self._sign * self.c, self.row_lower, self.row_upper
@@ -99,7 +118,8 @@ class General(Bounded):
         return super().model()._replace(constant=self._sign * self.offset)
 
     def is_valid(self, model: Model) -> Array:
-        return super().is_valid(model) & jnp.isfinite(self.offset)
+        valid = super().is_valid(model) & jnp.isfinite(self.offset)
+        return valid & ~lanes.anywhere(self.against_senses())[0] if self.row_senses else valid
 
     def guess(self, model: Model, x: Array, y: Array, s: Array) -> Guess:
         return super().guess(model, x, self._sign * y, self._sign * s)
@@ -136,6 +156,9 @@ class GeneralLP(General):
         maximize: the sense of the objective.
         row_names, column_names: m and n strings, or empty.
         name: the model's name.
+        row_senses: m letters that say what traced row bounds would hide, or empty: E for an equality, L for a
+            row with no lower bound, G for one with no upper bound, and R for any row. A member whose bounds
+            are otherwise is invalid. The derivative by an equality's right-hand side goes to `row_upper`.
     """
 
     A: Any
@@ -149,5 +172,6 @@ class GeneralLP(General):
     row_names: tuple[str, ...] = ()
     column_names: tuple[str, ...] = ()
     name: str = ""
+    row_senses: str = ""
 
     axes = {"A": "mn", "c": "n", "row_lower": "m", "row_upper": "m", "lower": "n", "upper": "n", "offset": ""}

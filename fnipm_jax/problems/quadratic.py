@@ -27,5 +27,6 @@ class QP(General):
     row_names: tuple[str, ...] = ()
     column_names: tuple[str, ...] = ()
     name: str = ""
+    row_senses: str = ""
 
     axes = {"P": "nn"} | GeneralLP.axes

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fnipm_jax.problems.base import Problem
-from fnipm_jax.problems.linear import LP
+from fnipm_jax.problems.linear import LP, General
 from fnipm_jax.sparse import SparseMatrix
 from fnipm_jax.verification.form import INFINITE
 
@@ -24,6 +24,10 @@ def fault_of(problem: Problem) -> str | None:
                 else first
             )
             return f"{name}{list(map(int, place)) if place else ''} is {values[first]}"
+    if isinstance(problem, General) and problem.row_senses and (bad := problem.against_senses()).any():
+        row = int(np.argmax(bad))
+        bounds = f"{problem.row_lower[row]} and {problem.row_upper[row]}"
+        return f"row_senses[{row}] is {problem.row_senses[row]}, but the row's bounds are {bounds}"
     try:
         problem.check_values()
     except ValueError as error:
