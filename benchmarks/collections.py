@@ -16,7 +16,8 @@ from benchmarks.solvers.files import SOLVERS, Answer, solve_apart
 
 SHIFT = 1.0
 """Seconds that are added to each time before the geometric mean is taken."""
-_CONIC = ("sdplib", "cblib")
+_CONIC = {"sdplib": (OURS, "csdp"), "cblib": (OURS,)}
+"""The solvers of each conic collection. The others have all but CSDP."""
 
 
 class Result(NamedTuple):
@@ -124,10 +125,14 @@ def _print_means(results: list[Result], solvers: list[str]) -> None:
         both = [found for _, found in results if found[ours]["verdict"] == found[peer]["verdict"] == "right"]
         if both:
             means = [shifted_mean([found[name]["seconds"] for found in both]) for name in (ours, peer)]
-            rows.append([ours, peer, len(both), *map(report.cell, means), f"{means[0] / means[1]:.2f}"])
+            plain = statistics.geometric_mean(found[ours]["seconds"] / found[peer]["seconds"] for found in both)
+            ratios = (f"{ratio:.2f}" for ratio in (means[0] / means[1], plain))
+            rows.append([ours, peer, len(both), *map(report.cell, means), *ratios])
     if rows:
         print(f"Geometric means with a shift of {SHIFT:g} s, analysis included and compilation apart:\n")
-        report.print_table(["Ours", "Peer", "Problems", "Ours, s", "Peer, s", "Ratio"], rows)
+        report.print_table(
+            ["Ours", "Peer", "Problems", "Ours, s", "Peer, s", "Ratio", "Without the shift"], rows
+        )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -180,9 +185,10 @@ def main() -> None:
     collection, problems = arguments.collection, _chosen(parser, arguments)
     if arguments.jobs > len(machine.cores()):
         parser.error(f"--jobs is more than the {len(machine.cores())} cores")
-    solvers = [name for name in arguments.solvers if name == OURS or collection not in _CONIC]
+    able = _CONIC.get(collection) or [name for name in SOLVERS if name != "csdp"]
+    solvers = [name for name in arguments.solvers if name in able]
     if not solvers:
-        parser.error(f"only {OURS} is run on {collection}")
+        parser.error(f"only {', '.join(able)} can be run on {collection}")
     results = _solve_all(problems, solvers, arguments)
 
     _print_results(results, solvers, "Order" if collection == "sdplib" else "Columns")

@@ -308,7 +308,8 @@ def _nested(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
 
 def _compiles_in_line(equation: JaxprEqn) -> bool:
     nested = list(_nested([equation]))
-    apart = equation.params.get("name") == "write_rows" and equation.invars[0].aval.size >= COPIED_ENTRIES
+    written: Any = equation.params.get("name") == "write_rows" and equation.invars[0].aval
+    apart = written and written.size >= COPIED_ENTRIES
     return not apart and len(nested) <= LONGEST_STRETCH and all(map(_is_plain, nested))
 
 

@@ -193,3 +193,16 @@ def test_a_long_reduction_compiles_in_a_call_when_one_of_its_results_is_read():
 
     array = np.ones((20_000, 1))
     assert jax.jit(lambda array: xla.call(first, [array], True))(array)[0] == 20_000
+
+
+def test_a_product_that_nothing_needs_is_not_kept_for_a_call():
+    def function(a):
+        unused, kept = a @ a, a
+        for _ in range(xla.LEAST_STRETCH):
+            unused, kept = unused + 1, kept * 0.5 + 1
+        return kept
+
+    a = np.ones((3, 3))
+    cut = xla.in_calls(function, [a])
+    assert "dot(" not in jax.jit(cut).lower(a).compile().as_text()
+    np.testing.assert_allclose(jax.jit(cut)(a), function(a))

@@ -1,17 +1,22 @@
 """Solvers of one problem from a file, each in a process of its own that prints its answer as JSON.
 
-All of them get the problem from `fn.read`, and run with their default settings.
+All but CSDP get the problem from `fn.read`, and all run with their default settings.
 """
 
 import functools
+import gzip
 import json
 import math
 import os
+import re
+import shutil
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -180,14 +185,34 @@ def _piqp(lp: fn.GeneralLP | fn.QP) -> Answer:
     }
 
 
-SOLVERS = {
+def _csdp(path: str) -> Answer:
+    """CSDP's command on an SDPA file. Its time includes the reading."""
+    if not shutil.which("csdp"):
+        return {"status": "not_installed"}
+    statuses = {0: "optimal", 1: "dual_infeasible", 2: "primal_infeasible", 3: "inaccurate"}
+    with tempfile.TemporaryDirectory() as folder:
+        text = Path(path).read_bytes()
+        Path(folder, "problem").write_bytes(gzip.decompress(text) if path.endswith(".gz") else text)
+        began = time.perf_counter()
+        done = subprocess.run(["csdp", "problem"], cwd=folder, capture_output=True, text=True, check=False)
+    value = re.search(r"Primal objective value: (\S+)", done.stdout)
+    return {
+        "seconds": time.perf_counter() - began,
+        "status": statuses.get(done.returncode, "failed"),
+        "objective": float(value[1]) if value else math.nan,
+        "iterations": done.stdout.count("Iter:") - 1,
+    }
+
+
+SOLVERS: dict[str, Callable[[Any], Answer]] = {
     OURS: _ours,
     "crossover": functools.partial(_ours, crossover=True),
     "clarabel": _clarabel,
     "piqp": _piqp,
     "highs": _highs,
+    "csdp": _csdp,
 }
-"""By name: the function from a problem to its answer. The peers take LPs and QPs only."""
+"""By name: the function from a problem to its answer. CSDP takes an SDP's file, the other peers LPs and QPs."""
 
 
 def _watch_memory(limit: float) -> None:
@@ -203,7 +228,8 @@ def _answer(solver: str, path: str, memory_bytes: str, seed: str) -> None:
     with warnings.catch_warnings(action="ignore"):
         problem = fn.read(path)
     try:
-        answer = SOLVERS[solver](shuffled(problem, int(seed)) if int(seed) else problem)
+        given = path if solver == "csdp" else shuffled(problem, int(seed)) if int(seed) else problem
+        answer = SOLVERS[solver](given)
     except ImportError:
         answer = {"status": "not_installed"}
     if not math.isfinite(answer.get("objective", math.nan)):

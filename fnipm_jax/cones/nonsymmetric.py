@@ -26,6 +26,8 @@ CENTERING_STEPS = 200
 """The most Newton steps in `centre`. It takes about four for each decade of μ."""
 FLOOR_SHARE = 0.01
 """The share of a floor that these cones take. Their true curvature is small where entries lie far apart."""
+MOST_ROUNDING = 1.0
+"""The most of one cone's 4δ² that is put down to rounding."""
 
 Triple = Sequence[Any]
 """Three arrays (count, L). In a row of a matrix, None stands for zero."""
@@ -230,6 +232,9 @@ class NonsymmetricCone(Cone):
         for j in (1, 2):
             shear = own.beta[j - 1] - central.beta[j - 1]
             total += shear**2 * (own.d[j] / central.d[0] + central.d[j] / own.d[0])
+        # x·s is 3μ, from terms that do not shrink. What their rounding explains is no distance from the centre.
+        rounding = jnp.finfo(p.dtype).eps * _dot(split(jnp.abs(p)), split(jnp.abs(s))) / mu
+        total = jnp.maximum(total - jnp.minimum(8 * rounding**2, MOST_ROUNDING), 0)
         inside = (own.d[0] > 0) & (own.d[1] > 0) & (own.d[2] > 0) & chart.interior(sigma, own)
         return lanes.total(jnp.where(inside, total, jnp.inf), costly=True)
 

@@ -60,7 +60,8 @@ def places_read(pattern: Pattern, shape: tuple[int, ...]) -> Places | None:
         return None
     compact = Pattern(pattern.rows[upper], np.flatnonzero(real)[place], (pattern.shape[0], real.size))
     weights = np.where(row[upper] == column[upper], 1, 2)
-    return Places(*np.unravel_index(places[table], shape)[1:], compact, upper, weights)
+    _, rows, columns = np.unravel_index(places[table], shape)
+    return Places(rows, columns, compact, upper, weights)
 
 
 def _padded(values: Array, table: np.ndarray, weights: np.ndarray) -> Array:

@@ -100,7 +100,9 @@ class General(Bounded):
         if not self.row_senses:
             return seen
         equal, less, greater = self._senses()
-        return RowSides(seen.may_lower & ~less, seen.may_upper & ~greater, seen.one_sided, seen.equality | equal)
+        return RowSides(
+            seen.may_lower & ~less, seen.may_upper & ~greater, seen.one_sided, seen.equality | equal
+        )
 
     def _senses(self) -> np.ndarray:
         return np.array(list(self.row_senses)) == np.array(list("ELG"))[:, None]

@@ -49,6 +49,8 @@ def small(kind):
 def shares_right(solver, kind):
     workload, truth = small(kind)
     answers = [way.read(way.load()()) for way in SOLVERS[solver](workload)]
+    # A way that gives up on every member, as PIQP's multistage solver may, says nothing of its data.
+    answers = [found for found in answers if (found.status != fn.Status.NUMERICAL_ERROR).any()]
     return [correct_answers(workload, found, truth).mean() for found in answers]
 
 

@@ -58,7 +58,9 @@ def test_a_member_that_is_not_as_declared_is_invalid():
         assert f"row_senses[{member - 1}] is {letter}" in str(fn.verify(own, solutions[member]))
 
 
-@pytest.mark.parametrize(("senses", "message"), [("EL", "6 letters"), ("ELGEL=", "E, L, G and R"), (6, "string")])
+@pytest.mark.parametrize(
+    ("senses", "message"), [("EL", "6 letters"), ("ELGEL=", "E, L, G and R"), (6, "string")]
+)
 def test_senses_are_checked(senses, message):
     with pytest.raises(ValueError, match=f"row_senses must .*{message}"):
         model(B, senses)
