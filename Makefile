@@ -2,6 +2,7 @@
 # and `make test TESTS=tests/kkt` runs a part.
 PYTHON ?= python3
 VENV ?= .venv
+MARKS ?= not slow and not thorough
 BIN := $(VENV)/bin
 
 .PHONY: demo test test-slow test-oldest test-gpu lint bench gpu-counts clean
@@ -10,7 +11,7 @@ demo: $(VENV)/.base
 	$(BIN)/fnipm batch --count 10000
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --dist loadfile $(TESTS)
+	$(BIN)/pytest -n auto --dist loadfile -m "$(MARKS)" $(TESTS)
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -n auto -m slow $(TESTS)

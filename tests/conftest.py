@@ -1,6 +1,7 @@
 import contextlib
 import random
 import time
+from pathlib import Path
 
 import jax
 import pytest
@@ -10,6 +11,16 @@ from fnipm_jax.runtime import programs
 
 jax.config.update("jax_enable_x64", True)
 BEGAN = time.monotonic()
+THOROUGH = """
+    classical/test_feasible classical/test_kernel_barrier classical/test_plots classical/test_solvability
+    cones/nonsymmetric/test_derivatives cones/nonsymmetric/test_solves cvxpy/test_solves
+    derivatives/test_general driver/test_mixed driver/test_watched files/test_conic_model ipm/test_dressed
+    kkt/test_precision kkt/test_solvers problems/quadratic/test_bad_input problems/quadratic/test_derivatives
+    problems/quadratic/test_rays problems/quadratic/test_single_precision problems/quadratic/test_solve_qp
+    problems/test_conic problems/test_random problems/test_senses runtime/test_gpu_programs runtime/test_modes
+    runtime/test_transforms test_compat test_linprog_against_scipy test_results test_torch test_xla
+""".split()  # noqa: SIM905
+"""The modules that compile most for their few tests. Those share programs, so a module is left out whole."""
 
 
 def pytest_addoption(parser):
@@ -18,7 +29,12 @@ def pytest_addoption(parser):
     parser.addoption("--module-order", type=int, metavar="SEED", help="run the modules in a random order")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    thorough = {Path(__file__).parent / f"{name}.py" for name in THOROUGH}
+    for item in items:
+        if item.path in thorough:
+            item.add_marker("thorough")
     if (seed := config.getoption("module_order")) is not None:
         items.sort(key=lambda item: random.Random(f"{seed} {item.nodeid.partition('::')[0]}").random())
 
