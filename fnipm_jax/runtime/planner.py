@@ -118,8 +118,9 @@ def _pivoting(request: Request, plan: Plan, on_cpu: bool, shared: bool) -> Pivot
         return Pivoting(room, not on_cpu)
     # About what the fallback costs: its solve as much as a hundred pivots, and a push for each basic variable.
     # A sparse batch falls back across its lanes, at far less than a dense tableau for each member's own A.
-    pushes = 0 if plan.factor is None and plan.width > 1 and not shared else 3 * min(m, n) // 2
-    budget = SOLVE_PIVOTS + pushes if request.max_pivots is None else request.max_pivots
+    across = plan.factor is None and plan.width > 1 and not shared
+    budget = SOLVE_PIVOTS // 2 if across else SOLVE_PIVOTS + 3 * min(m, n) // 2
+    budget = budget if request.max_pivots is None else request.max_pivots
     return Pivoting(room, not on_cpu, budget, shared and m * n > 0, room and min(budget + 1, MOST_FACTORS))
 
 
