@@ -306,10 +306,9 @@ def _nested(equations: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
                     yield from _nested(inner.jaxpr.eqns)
 
 
-def _compiles_in_line(equation: JaxprEqn) -> bool:
+def _compiles_in_line(equation: Any) -> bool:
     nested = list(_nested([equation]))
-    written: Any = equation.params.get("name") == "write_rows" and equation.invars[0].aval
-    apart = written and written.size >= COPIED_ENTRIES
+    apart = equation.params.get("name") == "write_rows" and equation.invars[0].aval.size >= COPIED_ENTRIES
     return not apart and len(nested) <= LONGEST_STRETCH and all(map(_is_plain, nested))
 
 

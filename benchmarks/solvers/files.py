@@ -4,7 +4,6 @@ All but CSDP get the problem from `fn.read`, and all run with their default sett
 """
 
 import functools
-import gzip
 import json
 import math
 import os
@@ -31,6 +30,7 @@ from benchmarks.race import OURS
 from benchmarks.solvers import drivers
 from fnipm_jax.driver.memory import request_of
 from fnipm_jax.driver.vertices import fits_tableau
+from fnipm_jax.files import Limits, source
 from fnipm_jax.kkt.sparse import layout_of
 from fnipm_jax.problems.base import as_array
 from fnipm_jax.runtime.planner import choose
@@ -191,8 +191,7 @@ def _csdp(path: str) -> Answer:
         return {"status": "not_installed"}
     statuses = {0: "optimal", 1: "dual_infeasible", 2: "primal_infeasible", 3: "inaccurate"}
     with tempfile.TemporaryDirectory() as folder:
-        text = Path(path).read_bytes()
-        Path(folder, "problem").write_bytes(gzip.decompress(text) if path.endswith(".gz") else text)
+        Path(folder, "problem").write_text(source.load(path, Limits()).text, "utf-8")
         began = time.perf_counter()
         done = subprocess.run(["csdp", "problem"], cwd=folder, capture_output=True, text=True, check=False)
     value = re.search(r"Primal objective value: (\S+)", done.stdout)
@@ -222,14 +221,17 @@ def _watch_memory(limit: float) -> None:
     os._exit(0)
 
 
+def _read(path: str, seed: int) -> Any:
+    with warnings.catch_warnings(action="ignore"):
+        problem = fn.read(path)
+    return shuffled(problem, seed) if seed else problem
+
+
 def _answer(solver: str, path: str, memory_bytes: str, seed: str) -> None:
     machine.confine()
     threading.Thread(target=_watch_memory, args=[float(memory_bytes)], daemon=True).start()
-    with warnings.catch_warnings(action="ignore"):
-        problem = fn.read(path)
     try:
-        given = path if solver == "csdp" else shuffled(problem, int(seed)) if int(seed) else problem
-        answer = SOLVERS[solver](given)
+        answer = SOLVERS[solver](path if solver == "csdp" else _read(path, int(seed)))
     except ImportError:
         answer = {"status": "not_installed"}
     if not math.isfinite(answer.get("objective", math.nan)):
