@@ -34,6 +34,8 @@ SPOILT_SHIFT = Threshold(0.5)
 
 GREATEST_ODDS = Threshold(-0.28)
 """The largest θ/(1-θ) of a curve. A longer step would leave too few digits in the products."""
+UNREFINED_GAP = Threshold(0.3)
+"""Below this gap a curved cone's directions are refined. Without an interior, a miss is never made good."""
 LEAST_FLOOR_SHARE = Threshold(0.45)
 """The least share of its floor that a variable keeps, so that its pivot stays above rounding."""
 SLACK_FLOOR_SHARE = Threshold(1.5)

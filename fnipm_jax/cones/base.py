@@ -110,6 +110,10 @@ class Cone(abc.ABC):
     def proximity(self, p: Tree, s: Tree, mu: Array) -> Array:
         """4δ² = ‖v - 1/v‖² with v² = p s / μ; infinite or NaN unless p and s are interior."""
 
+    def rough_proximity(self, p: Tree, s: Tree, mu: Array) -> Array:
+        """The same to a few digits, for a `measurable` pair that one step leads to."""
+        return self.proximity(p, s, mu)
+
     def degree(self, like: Tree) -> Array:
         """The barrier's parameter, which is the rank of a Jordan algebra: the n of the thesis."""
         e = self.identity(like)
@@ -131,7 +135,7 @@ class Cone(abc.ABC):
 
     @abc.abstractmethod
     def cross(self, dx: Tree, ds: Tree) -> Tree:
-        """dp∘ds, the term of second order in the products; zero on a cone that has a `next_side`."""
+        """dp∘ds, the term of second order in the products, to several digits; 0 if there is a `next_side`."""
 
     def next_side(self, frame: Frame, curve: Curve) -> Tree:
         """The right-hand side for a curve's next term, and zero for its first; None where `cross` gives it."""
@@ -261,7 +265,7 @@ class Cone(abc.ABC):
     # Scaling and presolve.
 
     def block_sizes(self, sizes: Tree) -> Tree:
-        """Column sizes averaged over each set of variables that must share one scale."""
+        """Column sizes averaged over each set of variables that must share one scale; they broadcast to it."""
         return sizes
 
     def rescale(self, unit: Tree) -> "Cone":

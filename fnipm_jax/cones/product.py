@@ -85,6 +85,9 @@ class Product(Cone):
     def proximity(self, p: Tree, s: Tree, mu: Array) -> Array:
         return lanes.summed(_each(self.parts, "proximity", p, s, shared=(mu,)))
 
+    def rough_proximity(self, p: Tree, s: Tree, mu: Array) -> Array:
+        return lanes.summed(_each(self.parts, "rough_proximity", p, s, shared=(mu,)))
+
     def frame(self, x: Tree, s: Tree, floor: Tree = None) -> Frame:
         floors = floor if isinstance(floor, tuple) else (floor,) * len(self.parts)
         return ProductFrame(_each(self.parts, "frame", x, s, floors))
@@ -190,8 +193,6 @@ class Product(Cone):
 @dataclasses.dataclass(frozen=True)
 class SymmetricProduct(Product, SymmetricCone):
     """A product of symmetric cones."""
-
-    cross = SymmetricCone.cross
 
     def product(self, a: Tree, b: Tree) -> Tree:
         return _each(self.parts, "product", a, b)

@@ -22,6 +22,17 @@ from fnipm_jax.lanes import Tree
 from fnipm_jax.linalg.elimination import inverse_factor
 from fnipm_jax.xla import once
 
+ROUGH_ORDER = 32
+"""Above this order a product in float32 saves more than the conversions cost."""
+
+
+def _rough(a: Array) -> Array:
+    """A matrix in a frame, for work that only shapes or measures the curve. No linear equation may rest on it.
+
+    In a frame the point is near √μ I, and a step leaves it a condition number of at most about 1/(1-θ).
+    """
+    return a.astype(jnp.float32) if a.shape[1] > ROUGH_ORDER else a
+
 
 def _unit(like: Array) -> Array:
     return jnp.eye(like.shape[1], dtype=like.dtype)[:, :, None]
@@ -41,11 +52,11 @@ class SemidefiniteFrame(Frame):
         # The CPU's product is a third slower with a transpose on its left.
         self._transpose = once(transposed(self.basis))
         self.cobasis = divided(x_factor, vectors * root, transpose=True)
-        self.means = (values[:, :, None] + values[:, None]) / 2
-        self.x = self.s = self.means * _unit(x)
+        self._values = values
+        self.x = self.s = values[:, None] * _unit(x)
 
     def divided(self, products: Array) -> Array:
-        return products / self.means
+        return 2 * products / (self._values[:, :, None] + self._values[:, None])
 
     def primal(self, v: Array) -> Array:
         return congruence(self.basis, v)
@@ -71,6 +82,9 @@ class SemidefiniteCones(SymmetricCone):
     def product(self, a: Array, b: Array) -> Array:
         return symmetric(times(a, b))
 
+    def cross(self, dx: Array, ds: Array) -> Array:
+        return self.product(_rough(dx), _rough(ds)).astype(dx.dtype)
+
     def products(self, frame: Frame) -> Array:
         return frame.x * frame.s  # both are diagonal
 
@@ -94,6 +108,10 @@ class SemidefiniteCones(SymmetricCone):
         root = times(once(transposed(jnp.flip(reversed_factor, (1, 2)))), cholesky(p))
         return lanes.total((root - divided(root, self.identity(root), transpose=True)) ** 2)
 
+    def rough_proximity(self, p: Array, s: Array, mu: Array) -> Array:
+        p, s = _rough(p), _rough(s / mu)
+        return self.proximity(p, s, jnp.ones_like(mu, p.dtype)).astype(mu.dtype)
+
     def frame(self, x: Array, s: Array, floor: Tree = None) -> Frame:
         return SemidefiniteFrame(x, s)
 
@@ -113,7 +131,7 @@ class SemidefiniteCones(SymmetricCone):
         return s + _unit(s) * jnp.maximum(-eigh(s)[0][:, :1, None], 0)
 
     def block_sizes(self, sizes: Array) -> Array:
-        return jnp.broadcast_to(sizes.sum((1, 2), keepdims=True) / sizes.shape[1], sizes.shape)
+        return sizes.sum((1, 2), keepdims=True) / sizes.shape[1]
 
 
 def _proximity_across_lanes(p: Array, s: Array) -> Array:

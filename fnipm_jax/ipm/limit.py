@@ -10,7 +10,7 @@ from fnipm_jax import lanes
 from fnipm_jax.cones.base import Cone
 from fnipm_jax.cones.box import Box
 from fnipm_jax.ipm.presolve import Presolved
-from fnipm_jax.ipm.scaling import Units, power_of_two
+from fnipm_jax.ipm.scaling import Units, by_entry, power_of_two
 from fnipm_jax.lanes import Tree
 from fnipm_jax.newton.model import Model
 
@@ -31,6 +31,7 @@ def limit_of(
     cone, (v, s), mu = model.cone, solution, model.smoothing
     if not cone.polyhedral:
         units = _at_curved_blocks(cone, units, face, v, s)
+    units = units._replace(columns=by_entry(units.columns, v))
     of_costs = cone.spread(units.of_costs)
     scaled = lanes.divide(v, units.of_variables), lanes.divide(s, of_costs)
     # w has the units of s/√μ.

@@ -30,6 +30,7 @@ class Units(NamedTuple):
 
     rows: Array
     columns: Tree
+    """They broadcast to the variables: a semidefinite block has one."""
     primal: Array
     dual: Array
 
@@ -51,8 +52,9 @@ class Units(NamedTuple):
     def scale_model(self, model: Model) -> Model:
         """The scaled problem."""
         b, c = model.b * self.rows / self.primal, lanes.divide(model.c, self.of_costs)
-        A, cone = model.A.rescale(self.rows, self.columns), model.cone.rescale(self.of_variables)
-        P = model.P and model.P.rescale(self.columns).weighted(self.primal / self.dual)
+        columns = by_entry(self.columns, model.c)
+        A, cone = model.A.rescale(self.rows, columns), model.cone.rescale(self.of_variables)
+        P = model.P and model.P.rescale(columns).weighted(self.primal / self.dual)
         constant, smoothing = lanes.scale(1 / (self.primal * self.dual), (model.constant, model.smoothing))
         return model._replace(A=A, b=b, c=c, cone=cone, constant=constant, P=P, smoothing=smoothing)
 
@@ -64,6 +66,13 @@ class Units(NamedTuple):
         """Scaled variables and multipliers in the user's units."""
         s = lanes.multiply(s, cone.spread(self.of_costs))
         return lanes.multiply(v, self.of_variables), y * self.of_multipliers, s
+
+
+def by_entry(scales: Tree, like: Tree) -> Tree:
+    """Column scales with an entry for each variable."""
+    return jax.tree.map(
+        lambda own, full: jnp.broadcast_to(own, (*full.shape[:-1], own.shape[-1])), scales, like
+    )
 
 
 def power_of_two(size: Array) -> Array:
@@ -110,7 +119,7 @@ def equilibrate(model: Model) -> Units:
 
 
 def _balance(
-    A: Operator, diagonal: Tree, cone: Cone, rows: Array, columns: Tree
+    A: Operator, diagonal: Tree, cone: Cone, rows: Array, ones: Tree
 ) -> tuple[Array, Tree, tuple[Array, Tree]]:
     """Row and column scales that bring each one's non-zeros to a mean magnitude of 1; and their counts.
 
@@ -118,15 +127,15 @@ def _balance(
     """
     if isinstance(A, WithSlacks):
         diagonal = None if diagonal is None else A.split(diagonal)[0]
-        rows, own, (row_counts, column_counts) = _balance(A.matrix, diagonal, cone, rows, A.split(columns)[0])
+        rows, own, (row_counts, column_counts) = _balance(A.matrix, diagonal, cone, rows, A.split(ones)[0])
         counts = row_counts, lanes.concatenate(column_counts, A.by_slack(row_counts))
         return rows, lanes.concatenate(own, 1 / A.by_slack(rows)), counts
     size, pattern = A.map(jnp.abs), A.map(lambda entries: (entries != 0).astype(entries.dtype))
-    row_counts, column_counts = pattern.apply(columns), cone.block_sizes(pattern.adjoint(rows))
+    row_counts, column_counts = pattern.apply(ones), cone.block_sizes(pattern.adjoint(rows))
 
     def balanced(carry: tuple[Array, Tree, Array]) -> tuple[Array, Tree, Array]:
         _, before, left = carry
-        rows = power_of_two(row_counts / size.apply(before))
+        rows = power_of_two(row_counts / size.apply(by_entry(before, ones)))
         counts, sums = column_counts, size.adjoint(rows)
         if diagonal is not None:
             roots = jax.tree.map(lambda entries: jnp.sqrt(jnp.abs(entries)), diagonal)
@@ -140,6 +149,7 @@ def _balance(
         change = lanes.largest((lanes.divide(columns, before), lanes.divide(before, columns)))
         return rows, columns, jnp.where(change > 2, left - 1, 0)
 
+    columns = jax.tree.map(jnp.ones_like, column_counts)
     start = lanes.widen((rows, columns, jnp.full(1, PASSES, jnp.int32)), lanes.width((row_counts, diagonal)))
     return *lanes.while_loop(lambda carry: carry[2] > 0, balanced, start)[:2], (row_counts, column_counts)
 

@@ -84,10 +84,11 @@ class Cholesky(Factor):
             shifted = stack + jnp.where(jnp.eye(m, dtype=bool), extra.T[:, :, None], 0)
             # The transpose is LAPACK's column order. So it is the upper triangle that is read.
             lower = cholesky(shifted.mT)
-            return cls(lower, jnp.where(is_sound(lower), shift, GROWTH * shift), attempts)
+            following = jnp.where(lanes.finite(diagonal), GROWTH * shift, GREATEST_SHIFT)  # no shift mends NaN
+            return cls(lower, jnp.where(is_sound(lower), shift, following), attempts)
 
         def failed(factor: Cholesky) -> Array:
-            return retry & factor.failed() & (factor.shift < GREATEST_SHIFT) & lanes.finite(diagonal)
+            return retry & factor.failed() & (factor.shift < GREATEST_SHIFT)
 
         def again(last: Cholesky) -> Cholesky:
             return attempt(last.shift, last.attempts + failed(last))

@@ -78,18 +78,18 @@ class Factor(abc.ABC):
             inner = factor.congruence(multiply)
             return (inner + inner.swapaxes(0, 1)) / 2
 
-        def one_pass(carry: tuple[Array, Array, Self]) -> tuple[Array, Array, Self]:
-            done, matrix, first = carry
-            again = done > 0
+        def one_pass(carry: tuple[Array, Array, Array, Self]) -> tuple[Array, Array, Array, Self]:
+            _, again, matrix, first = carry
             new = cls.of(
                 matrix, jnp.where(again, small, first_shift), jnp.where(again, small, floor), again | retry
             )
             factor = lanes.if_any(again, lambda new: first.times(new, second), new)
-            return done + 1, lanes.if_any(second & ~again, lambda _: inner_matrix(factor), matrix), factor
+            more = (second & ~factor.failed()).any() & ~again
+            return more, more, lanes.if_any(more, lambda _: inner_matrix(factor), matrix), factor
 
-        matrix, passes = lanes.widen(matrix, len(shift)), 1 + second.any()
-        start = jnp.int32(0), matrix, cls.blank(matrix)
-        return lax.while_loop(lambda carry: carry[0] < passes, one_pass, start)[2]
+        matrix = lanes.widen(matrix, len(shift))
+        start = jnp.array(True), jnp.array(False), matrix, cls.blank(matrix)
+        return lax.while_loop(lambda carry: carry[0], one_pass, start)[3]
 
     @classmethod
     @abc.abstractmethod

@@ -26,8 +26,9 @@ def take(array: Array, indices: np.ndarray, axis: int = 0) -> Array:
     """array[indices], along an axis."""
     if indices.size == 0:
         return jnp.zeros((*array.shape[:axis], *indices.shape, *array.shape[axis + 1 :]), array.dtype)
-    if isinstance(indices, np.ndarray) and indices.ndim == 1 and (np.diff(indices) == 1).all():
-        return lax.slice_in_dim(array, indices[0], indices[-1] + 1, axis=axis)
+    if isinstance(indices, np.ndarray) and (np.diff(indices.ravel()) == 1).all():
+        run = lax.slice_in_dim(array, indices.flat[0], indices.flat[-1] + 1, axis=axis)
+        return run.reshape(*array.shape[:axis], *indices.shape, *array.shape[axis + 1 :])
     chosen = array.at[(slice(None),) * axis + (constant(indices),)]
     return chosen.get(mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -233,10 +233,11 @@ def _reviewed(
     share = last.floor_share * jnp.where(miss > 1.5, jnp.where(dual > primal, 1 / FLOOR_STEP, FLOOR_STEP), 1)
     # A centre needs no second factor, which would let y drift along dependent rows until rounding hid r_c.
     second = (stalled if model.cone.polyhedral else miss > 1.01) & (state.phase < Phase.APPROACH)
+    late = gap < thresholds.UNREFINED_GAP(gap.dtype)
     return last._replace(
         size=size,
         misses=jnp.where(refining & (miss > 1.5) & (gap < 1e-2 * size), last.misses + 1, 0),
-        refining=refining | stalled | ray,
+        refining=refining | stalled | ray | (False if model.cone.polyhedral else second | late),
         second_factor=last.second_factor | second,
         floor_share=jnp.clip(share, thresholds.LEAST_FLOOR_SHARE(gap.dtype), 1).astype(gap.dtype),
     )

@@ -78,10 +78,7 @@ def terms_of(system: HomogeneousSystem, aim: Aim, gap: Array, order: int) -> Tre
     The column of τ and each term take a pass through the one solve.
     """
     cone, plan, origin, mu = system.model.cone, system.model.plan, system.origin, aim.mu
-    products, unit = (
-        (system.products, origin.tau * origin.kappa),
-        (system.identity, aim.homogeneous.astype(mu.dtype)),
-    )
+    products = system.products, origin.tau * origin.kappa
     bend = (~aim.newton).astype(mu.dtype)
     kept, aimed = (-1 - bend, bend), ((1 + bend - aim.fall) * mu, -bend * mu)
 
@@ -102,6 +99,7 @@ def terms_of(system: HomogeneousSystem, aim: Aim, gap: Array, order: int) -> Tre
                 lanes.first_that_holds((k == 0, column), (k == 1, first), (k == 2, second), otherwise=0 * mu)
             )
 
+        unit = system.identity, aim.homogeneous.astype(mu.dtype)
         own = lanes.move(lanes.scale(coefficient(-2, *kept), products), coefficient(0, *aimed), unit)
         higher = (k > 1) & aim.bent
         total = lanes.subtract(own, lanes.keep(higher, cross))
@@ -188,7 +186,7 @@ def search(system: HomogeneousSystem, aim: Aim, terms: Tree, trials: int) -> tup
             aim.newton, 1, 1 + odds
         )
         end, level = lanes.add(origin, step_along(_listed(terms), length)), (1 - aim.fall * length) * mu
-        squared = cone.proximity(cone.slack(end.x), end.s, level)
+        squared = cone.rough_proximity(cone.slack(end.x), end.s, level)
         squared += jnp.where(aim.homogeneous, deviation(end.tau, end.kappa, level), 0)
         return lanes.select((squared <= 4 * REGION**2) & (length > best[1]), (odds, length, squared), best)
 

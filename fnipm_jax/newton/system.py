@@ -85,7 +85,6 @@ class NewtonSystem:
         self.origin = point._replace(x=self.frame.x, s=self.frame.s)
         self.products = cone.products(self.frame)
         """p∘s."""
-        self.identity = cone.central_products(self.frame, self.products)
         shift, second = safeguards[:2] if safeguards else (jnp.full_like(mu, least_shift(mu.dtype)), None)
         regularization = Regularization(shift, self.row_floor * mu, leading_floor)
         self.kkt = model.solver.factor(self.frame, regularization, safeguards is None, second)
@@ -112,6 +111,11 @@ class NewtonSystem:
     def _inexact(self, sides: tuple[Tree, Array]) -> tuple[Tree, Array]:
         """The equations that a solve can miss. A curved cone's ds comes from its dual equation."""
         return self.model.cone.polyhedral_parts(sides[0]), sides[1]
+
+    @property
+    def identity(self) -> Tree:
+        """The products on the central path at μ = 1. They are found for each use, so that no loop holds them."""
+        return self.model.cone.central_products(self.frame, self.products)
 
     def aim(self, mu: Array) -> Tree:
         """μe - p∘s: the right-hand side of a step towards the μ-centre."""

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from fnipm_jax.cones.base import Frame
-from fnipm_jax.cones.matrices import stacked, symmetric, times, transposed
+from fnipm_jax.cones.matrices import SMALL, stacked, symmetric, times, transposed
 from fnipm_jax.cones.nonsymmetric import NonsymmetricFrame
 from fnipm_jax.cones.orthant import DiagonalFrame
 from fnipm_jax.cones.second_order import SecondOrderFrame, reflect
@@ -16,7 +16,7 @@ from fnipm_jax.cones.semidefinite import SemidefiniteFrame
 from fnipm_jax.lanes import contract, einsum
 from fnipm_jax.linalg.indexing import constant, ranges, scatter, take
 from fnipm_jax.operators.base import InFrame, Operator
-from fnipm_jax.operators.sparse_schur import places_read, schur_matrix
+from fnipm_jax.operators.sparse_schur import Places, schur_matrix
 from fnipm_jax.sparse import Pattern
 from fnipm_jax.xla import once
 
@@ -70,16 +70,21 @@ class Sparse(Operator):
 
     def in_frame(self, frame: Frame) -> InFrame:
         """A block that is read at few places (i, j) needs only the rows i and j of G, and one product."""
-        if not isinstance(frame, SemidefiniteFrame) or (read := places_read(self.pattern, self.shape)) is None:
+        if not isinstance(frame, SemidefiniteFrame) or (order := self.shape[1]) <= SMALL:
             return super().in_frame(frame)
-        values = take(self.values, read.entries) * read.weights[:, None].astype(self.values.dtype)
-        compact = Sparse(values, read.pattern, read.rows.shape)
-        flat, first = frame.basis.reshape(-1, *frame.basis.shape[2:]), np.arange(self.shape[0])[:, None]
-        left, right = (take(flat, first * self.shape[1] + index) for index in (read.rows, read.columns))
-        left_transposed = once(transposed(left))
+        read = Places.of(self.pattern, self.shape)
+        if not 0 < read.rows.shape[1] <= 1.5 * order:
+            return super().in_frame(frame)
+        compact = Sparse(read.values(self.values), read.pattern, read.rows.shape)
+
+        def rows(index: np.ndarray) -> Array:
+            """Found for each use. To hold them would take two more matrices."""
+            return take(frame.basis.reshape(-1, *frame.basis.shape[2:]), index)
+
+        left_transposed = once(transposed(rows(read.rows)))
         return InFrame(
-            lambda v: compact.apply(contract(times(left, v), right, 2)),
-            lambda y: symmetric(times(left_transposed, compact.adjoint(y)[:, :, None] * right)),
+            lambda v: compact.apply(contract(times(rows(read.rows), v), rows(read.columns), 2)),
+            lambda y: symmetric(times(left_transposed, compact.adjoint(y)[:, :, None] * rows(read.columns))),
         )
 
     def gram(self, frame: Frame) -> Array:

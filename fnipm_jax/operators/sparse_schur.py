@@ -1,44 +1,41 @@
 """The Schur matrix  Mᵢⱼ = Σ_blocks ⟨Aᵢ, P Aⱼ P⟩  of sparse semidefinite constraints.
 
 An *item* is the part of one constraint in one block. If it touches r of the block's p rows, P Aⱼ P costs p²r
-rather than p³, and only its entries at the block's non-zeros are read. Items of like r are padded to one
-size and processed together, a bounded number at a time.
+rather than p³, and only the places at which some constraint reads it are needed. Items of like r are padded to
+one size. A step takes a few of them from every block, side by side as lanes, through one sparse product with A.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fnipm_jax.cones.matrices import SMALL
-from fnipm_jax.lanes import matmul
-from fnipm_jax.linalg.indexing import constant, take
+from fnipm_jax import lanes
+from fnipm_jax.linalg.indexing import constant, rows_of, take
+from fnipm_jax.linalg.sums import DEPTHS, Sums
 from fnipm_jax.sparse import Pattern
+from fnipm_jax.xla import call
 
-CHUNK_ENTRIES = 1 << 20
-
-
-class _Entries(NamedTuple):
-    """The upper-triangle non-zeros of each block, padded to one length: (blocks, length, ...)."""
-
-    constraint: Array
-    row: Array
-    column: Array
-    value: Array
+STEP_ENTRIES, STEP_LANES = 1 << 20, 32
+"""The most numbers that a step holds, and the most lanes that it fills with items."""
 
 
-def _grouped(group: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarray]:
-    """The members of each group as a padded table, and which cells of it are real."""
+def _grouped(group: np.ndarray, groups: int, multiple: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """The members of each group as a table, padded to a multiple of columns, and which cells of it are real."""
     counts = np.bincount(group, minlength=groups)
-    real = np.arange(counts.max(initial=0)) < counts[:, None]
+    real = np.arange(-(-counts.max(initial=0) // multiple) * multiple) < counts[:, None]
     table = np.zeros(real.shape, np.int64)
     table[real] = np.argsort(group, kind="stable")
     return table, real
 
 
 class Places(NamedTuple):
-    """The places in the upper triangle of each block that some constraint reads, padded: (blocks, length)."""
+    """The places in the upper triangle of each block that some constraint reads, padded: (blocks, length).
+
+    A place is given by its row and its column, each numbered through all blocks.
+    """
 
     rows: np.ndarray
     columns: np.ndarray
@@ -48,42 +45,32 @@ class Places(NamedTuple):
     weights: np.ndarray
     """For each of its non-zeros the one of the whole pattern, and 2 if that stands for its mirror image too."""
 
+    @staticmethod
+    def of(pattern: Pattern, shape: tuple[int, ...]) -> "Places":
+        """Those of a pattern on variables (blocks, p, p)."""
+        blocks, order, _ = shape
+        _, row, column = np.unravel_index(pattern.columns, shape)
+        upper = np.flatnonzero(row <= column)
+        places, place = np.unique(pattern.columns[upper], return_inverse=True)
+        table, real = _grouped(places // order**2, blocks)
+        compact = Pattern(pattern.rows[upper], np.flatnonzero(real)[place], (pattern.shape[0], real.size))
+        weights = np.where(row[upper] == column[upper], 1, 2)
+        rows, columns = order * np.arange(blocks)[:, None] + np.divmod(places[table] % order**2, order)
+        return Places(rows, columns, compact, upper, weights)
 
-def places_read(pattern: Pattern, shape: tuple[int, ...]) -> Places | None:
-    """The places, if a product with that many rows costs clearly less than two of the blocks' order."""
-    blocks, order, _ = shape
-    _, row, column = np.unravel_index(pattern.columns, shape)
-    upper = np.flatnonzero(row <= column)
-    places, place = np.unique(pattern.columns[upper], return_inverse=True)
-    table, real = _grouped(places // order**2, blocks)
-    if order <= SMALL or not 0 < table.shape[1] <= 1.5 * order:
-        return None
-    compact = Pattern(pattern.rows[upper], np.flatnonzero(real)[place], (pattern.shape[0], real.size))
-    weights = np.where(row[upper] == column[upper], 1, 2)
-    _, rows, columns = np.unravel_index(places[table], shape)
-    return Places(rows, columns, compact, upper, weights)
-
-
-def _padded(values: Array, table: np.ndarray, weights: np.ndarray) -> Array:
-    return take(values, table) * constant(weights)[..., None].astype(values.dtype)
+    def values(self, whole: Array) -> Array:
+        """The non-zeros of `pattern`, from those of the whole pattern."""
+        return take(whole, self.entries) * self.weights[:, None].astype(whole.dtype)
 
 
 def schur_matrix(values: Array, pattern: Pattern, scaling: Array) -> Array:
     """M (m, m, L), from the non-zeros (nnz, L) and the matrices P (L, blocks, p, p)."""
     count, blocks, order, _ = scaling.shape
-    m = pattern.shape[0]
+    m, places = pattern.shape[0], Places.of(pattern, scaling.shape[1:])
     gram = jnp.zeros((m, m, count), values.dtype)
-    if pattern.rows.size == 0:
+    if places.entries.size == 0:
         return gram
-    block, row, column = np.unravel_index(pattern.columns, (blocks, order, order))
-
-    upper = np.flatnonzero(row <= column)
-    table, real = _grouped(block[upper], blocks)
-    table = upper[table]
-    weights = real * np.where(row[table] == column[table], 1, 2)
-    places = (constant(index[table]) for index in (pattern.rows, row, column))
-    entries = _Entries(*places, _padded(values, table, weights))  # type: ignore[call-arg]
-
+    block, row, column = np.unravel_index(pattern.columns, scaling.shape[1:])
     items, item = np.unique(pattern.rows.astype(np.int64) * blocks + block, return_inverse=True)
     touched = np.union1d(item * order + row, item * order + column)
     support, used = _grouped(touched // order, items.size)
@@ -91,41 +78,57 @@ def schur_matrix(values: Array, pattern: Pattern, scaling: Array) -> Array:
     first = np.cumsum(sizes) - sizes
     local_row, local_column = (np.searchsorted(touched, item * order + i) - first[item] for i in (row, column))
 
+    readers, height = (pattern.rows, m) if blocks == 1 else (item, items.size)
+    sums = Sums(readers[places.entries], places.pattern.columns, height, in_calls=True)
+    coefficients = sums.arrange(places.values(values))
+
+    def add_items(gram: Array, step: tuple[Array, Array, Array], sampled: bool) -> tuple[Array, None]:
+        constraints, width = step[0], step[0].shape[1]
+        own = (
+            coefficients
+            if values.shape[-1] == 1
+            else coefficients._make(jnp.tile(c, width) for c in coefficients)
+        )
+        products = sums(own, _at_places(places, scaling, *step[1:], sampled)).reshape(height, width, count)
+        if blocks == 1:
+            return gram.at[constraints[0]].add(products.swapaxes(0, 1), mode="promise_in_bounds"), None
+        where = take(constraints, items % blocks), constant(items // blocks)[:, None]
+        return gram.at[where].add(products, mode="promise_in_bounds"), None
+
     bucket = np.ceil(np.log2(sizes) / 2)
     for level in np.unique(bucket):
-        chosen = bucket == level
-        size, members = int(sizes[chosen].max()), np.flatnonzero(chosen[item])
-        chunk = int(np.clip(CHUNK_ENTRIES // (count * max(order**2, table.shape[1])), 1, chosen.sum()))
-        slots = np.resize(np.flatnonzero(chosen), (-(-chosen.sum() // chunk), chunk))
-        # Slots past the last item repeat earlier ones, with a zero matrix.
-        place = ((np.cumsum(chosen) - 1)[item[members]], local_row[members], local_column[members])
-        cores = jnp.zeros((slots.size, size, size, values.shape[-1]), values.dtype)
-        cores = cores.at[tuple(map(constant, place))].add(take(values, members))
-        chunks = (
-            *map(constant, (items[slots] // blocks, items[slots] % blocks, support[slots, :size])),
-            cores.reshape(*slots.shape, *cores.shape[1:]),
-        )
-        gram, _ = lax.scan(lambda gram, part: (_add_items(gram, entries, scaling, *part), None), gram, chunks)
+        chosen = np.flatnonzero(bucket == level)
+        size, members = int(sizes[chosen].max()), np.flatnonzero(bucket[item] == level)
+        sampled = size <= DEPTHS[-1] and places.rows.shape[1] * size < 2 * order**2
+        numbers = count * max(height, places.rows.size, blocks * order * (size if sampled else order))
+        rounds = np.bincount(items[chosen] % blocks).max()
+        width = int(np.clip(min(STEP_ENTRIES // numbers, STEP_LANES // count), 1, rounds))
+        # A slot past a block's last item has a zero matrix.
+        table, real = _grouped(items[chosen] % blocks, blocks, width)
+        slots, slot_of = chosen[table].reshape(blocks, -1, width).swapaxes(0, 1), np.zeros(items.size, int)
+        slot_of[chosen[table[real]]] = np.nonzero(real)[1]
+        step, lane = np.divmod(slot_of[item[members]], width)
+        where = step, block[members], lane, local_row[members], local_column[members]
+        cores = jnp.zeros((*slots.shape, size, size, values.shape[-1]), values.dtype)
+        cores = cores.at[tuple(map(constant, where))].add(take(values, members))
+        steps = constant(items[slots] // blocks), constant(support[slots, :size]), cores
+        gram, _ = lax.scan(functools.partial(add_items, sampled=sampled), gram, steps)
     return gram
 
 
-def _add_items(
-    gram: Array,
-    entries: _Entries,
-    scaling: Array,
-    constraint: Array,
-    block: Array,
-    support: Array,
-    core: Array,
-) -> Array:
-    """Add the rows of M that some items contribute. `core` holds each item on its `support`."""
-    left = scaling[:, block[:, None], support]  # (L, items, r, p)
-    right = matmul(jnp.moveaxis(core, -1, 0), left)
-    own = _Entries(*(field[block] for field in entries))
-    item = jnp.arange(len(block))[:, None]
-    size, order = left.shape[2:]
-    if own.row.shape[1] * size < order**2:
-        sampled = (left.mT[:, item, own.row] * right.mT[:, item, own.column]).sum(-1)
-    else:
-        sampled = matmul(left.mT, right)[:, item, own.row, own.column]
-    return gram.at[constraint[:, None], own.constraint].add(jnp.moveaxis(sampled, 0, -1) * own.value)
+def _at_places(places: Places, scaling: Array, support: Array, core: Array, sampled: bool) -> Array:
+    """P Aⱼ P at the places, (places, items · L), for items whose `core` is given on their `support`."""
+    count, blocks, order, _ = scaling.shape
+    left = scaling[:, np.arange(blocks)[:, None, None], support]  # (L, blocks, items, r, p)
+    right, width = lanes.matmul(jnp.moveaxis(core, -1, 0), left), support.shape[1] * count
+    rows, columns = places.rows.ravel(), places.columns.ravel()
+    if sampled:
+        factors = (own.transpose(3, 1, 4, 2, 0).reshape(-1, blocks * order, width) for own in (left, right))
+        return call(_row_products, [jnp.asarray(np.stack([rows, columns]), jnp.uint32), *factors], True)[0]
+    whole = lanes.matmul(left.mT, right).transpose(1, 3, 4, 2, 0).reshape(-1, width)
+    return take(whole, rows * order + columns % order)
+
+
+def _row_products(places: Array, left: Array, right: Array) -> list[Array]:
+    pairs = zip(left, right, strict=True)
+    return [lanes.summed(rows_of(a, places[0]) * rows_of(b, places[1]) for a, b in pairs)]

@@ -177,9 +177,13 @@ class ConeProgram(Problem):
 
     def _mirrored(self, data: Any, gather: Any) -> tuple[Any, Any]:
         """The entries of A or c, with the variables on the first axis, and their mirror images."""
-        mirror = mirror_of(self.cones)
         if not isinstance(data, SparseMatrix):
-            return data, gather(data, mirror)
+            # By transposes, since a table with an index for each entry would be a constant of the program.
+            parts = ((gather(data, group.indices), group.kind is PSD) for group in groups_of(self.cones))
+            return data, self._ungrouped(
+                [own.swapaxes(1, 2) if square else own for own, square in parts], gather
+            )
+        mirror = mirror_of(self.cones)
         rows, columns, n = data.pattern.rows.astype(np.int64), data.pattern.columns, len(mirror)
         keys, wanted = rows * n + columns, rows * n + mirror[columns]
         order = np.argsort(keys)
@@ -261,17 +265,23 @@ class ConeProgram(Problem):
             return vector
         return tuple(take(vector, group.indices) for group in groups_of(self.cones))
 
+    def _ungrouped(self, parts: Tree, gather: Any = take) -> Any:
+        """The inverse of `_grouped`, also for NumPy's arrays."""
+        indices = [group.indices for group in groups_of(self.cones)]
+        pairs = zip(parts, indices, strict=True)
+        flat = [part.reshape(own.size, *part.shape[own.ndim :]) for part, own in pairs]
+        order = np.argsort(np.concatenate([own.ravel() for own in indices]), kind="stable")
+        return gather((jnp if gather is take else np).concatenate(flat), order)
+
     def guess(self, model: Model, x: Array, y: Array, s: Array) -> Guess:
         return Guess(self._grouped(x), y, self._grouped(s))
 
     def present(self, v: Tree, y: Array, s: Tree) -> tuple[Array, Array, Array]:
         if self.polyhedral:
             return v, y, s
-        groups = groups_of(self.cones)
-        order = np.argsort(np.concatenate([group.indices.ravel() for group in groups]))
-        x, s = (take(jnp.concatenate([part.ravel() for part in parts]), order) for parts in (v, s))
+        x, s = self._ungrouped(v), self._ungrouped(s)
         if self.P is not None and self.has_matrices:  # the two triangles of Px round differently
-            s = (s + take(s, mirror_of(self.cones))) / 2
+            s = lanes.summed(self._mirrored(s, take)) / 2
         return x, y, s
 
 

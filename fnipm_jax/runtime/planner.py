@@ -56,6 +56,8 @@ INVERTED = 128
 """The largest order at which it pays to invert a LAPACK factor for its solves."""
 CALL_ENTRIES = 1 << 12
 """A wide tile with longer vectors runs no faster in few calls, and compiles more slowly."""
+LARGE_BLOCKS = 1 << 12
+"""With more entries in an SDP's blocks, to check each direction for refinement costs a seventh of a step."""
 LONGEST_TAPE = (1e6, 2e7)
 """The most multiply-adds without supernodes, for one problem and for a batch."""
 LARGEST_TABLEAU = 1 << 24
@@ -240,8 +242,11 @@ def _dense_plan(request: Request, solver: LinearSolver, count: int, platform: st
     # Up to this shape, products are fused sums across the lanes.
     largest = (BLOCK, 16) if platform == "cpu" else (16, 32)
     tiny = plain and order <= largest[0] and length <= largest[1]
-    refines, transposed = not plain, plain and solver == "by_variables"
+    refines = not plain and not (structure.semidefinite and structure.variables > LARGE_BLOCKS)
+    transposed = plain and solver == "by_variables"
     curve = (5, 5) if not structure.polyhedral else _dense_curve(order) if plain else (8, 7)
+    if structure.semidefinite and 10 * structure.variables * request.itemsize > HOST_BYTES:
+        curve = (4, 5)  # about as fast, and each term is two more matrices to hold
     if platform != "cpu":  # each term and each trial is a few launches
         curve = min(curve, (5, 6))
 

@@ -6,7 +6,7 @@ import pytest
 
 from fnipm_jax.cones.semidefinite import SemidefiniteCones
 from fnipm_jax.operators.sparse import Sparse
-from fnipm_jax.operators.sparse_schur import places_read
+from fnipm_jax.operators.sparse_schur import Places
 from fnipm_jax.sparse import Pattern
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
@@ -28,7 +28,7 @@ def test_the_operator_is_that_of_the_congruence(places, lanes):
     A += A.swapaxes(2, 3)
     flat = A.reshape(ROWS, -1, lanes)
     pattern = Pattern.of(flat[..., 0] != 0)
-    assert (places_read(pattern, shape) is None) == (max(places) > 1.5 * ORDER)
+    assert (Places.of(pattern, shape).rows.shape[1] > 1.5 * ORDER) == (max(places) > 1.5 * ORDER)
 
     @jax.jit
     def products(x, s, v, y):
