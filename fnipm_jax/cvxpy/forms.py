@@ -1,4 +1,12 @@
-"""Writes CVXPY's canonical program as a `GeneralLP` or `QP`, or as the cone program with the fewest rows."""
+"""Writes CVXPY's canonical program as a `GeneralLP` or `QP`, or as the cone program with the fewest rows.
+
+A linear program has a row for each constraint on two or more variables, and the others become bounds. Of
+several on one side the tightest gets the dual; in a tie an equality comes first, then the earliest inequality,
+then the variable's own attribute. Bounds that cross stay rows, so that there is a Farkas ray.
+
+A cone program has a row for each constraint, less those that only put in a cone a variable that P does not
+touch, or give a variable its sign. Its dual has a row for each variable.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

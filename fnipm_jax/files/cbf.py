@@ -1,4 +1,14 @@
-"""The parser of the Conic Benchmark Format."""
+"""The parser of the Conic Benchmark Format.
+
+A file gives each entry of a matrix once, in either triangle, and `#` starts a comment. The cones are:
+
+    F, L+, L-, L=   free, non-negative, non-positive and zero entries
+    Q               (p, w) with p ≥ ‖w‖
+    QR              (p, q, w) with 2pq ≥ ‖w‖² and p, q ≥ 0
+    EXP             (p, q, r) with p ≥ q·exp(r/q) and q > 0, and their limits: `Exponential` in reverse order
+    @k:POW          (p, q, r) with p^α·q^(1-α) ≥ |r| and p, q ≥ 0; α is the first of two weights over their sum
+    EXP*, @k:POW*   the duals of those two
+"""
 
 import re
 from array import array

@@ -1,4 +1,10 @@
-"""The parser of the CPLEX LP format, with the names and ranges that other writers add to it."""
+"""The parser of the CPLEX LP format, with the names and ranges that other writers add to it.
+
+A row is `name: terms >= number`, or a range `number <= terms <= number`, and the number ends its line. A
+constant on the left moves to the right, repeated terms add up, and parentheses do not group terms. A name may
+hold an index, as x[1,2] and x(1,2) do, and may be spelt like a keyword. `Bounds:` alone on its line opens the
+section, and with a bound behind it is an error. A backslash starts a comment.
+"""
 
 import math
 from array import array

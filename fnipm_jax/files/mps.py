@@ -1,4 +1,10 @@
-"""The MPS parser, for the free and the fixed layout."""
+"""The MPS parser, for the free and the fixed layout.
+
+A range R makes an L row, or an E row with R < 0, the interval [b - |R|, b], and any other [b, b + |R|]. Columns
+start at [0, ∞). LO, LI and MI set the lower bound alone, UP, UI and PL the upper one, and FX, FR and BV both.
+A blank name of a set continues the set above. An empty section that is not supported is passed over, as is
+REFROW. OBJSENSE may be spelt OBJSENS or OBJSEN, and have its value on the same line or the next.
+"""
 
 import math
 from array import array

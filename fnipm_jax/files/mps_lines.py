@@ -1,4 +1,9 @@
-"""The syntax of an MPS line: section headers, and the fields of the free and the fixed layout."""
+"""The syntax of an MPS line: section headers, and the fields of the free and the fixed layout.
+
+Names may hold spaces if the fields keep to the fixed columns, or are separated by tabs or by two spaces or
+more. A `*` in column 1 starts a comment, and so does a `$` from the third field on. In the fixed layout a
+blank column name continues the column above, and sequence numbers in columns 73 to 80 are ignored.
+"""
 
 import re
 

@@ -1,4 +1,8 @@
-"""The quadratic sections of an MPS file, which list the P of ½xᵀPx."""
+"""The quadratic sections of an MPS file, which list the P of ½xᵀPx.
+
+A line is `column column value`, with an optional second pair. The QSECTION of another N row is dropped with
+that row. The section may also follow ENDATA, between a second NAME and a second ENDATA.
+"""
 
 from array import array
 from collections.abc import Sequence

@@ -1,4 +1,9 @@
-"""The parser of SDPA's sparse format."""
+"""The parser of SDPA's sparse format.
+
+The header gives m, the number of blocks, their sizes and c. Each begins on a new line, and may be followed by a
+label. A negative size is a diagonal block. Each later line is `matrix block row column value`, with F₀ as
+matrix 0. Commas, braces and parentheses count as spaces, and `"`, `*` and `=` start a comment.
+"""
 
 import math
 import re

@@ -1,4 +1,12 @@
-"""A family of LPs whose κ̄ grows like √(n/2), and its centres in closed form."""
+"""A family of LPs whose κ̄ grows like √(n/2), and its centres in closed form.
+
+By symmetry all the xᵢ of a centre are equal, as are the yᵢ and the sᵢ, and with g = ν(1 - ε)
+
+    xᵢ = εx₀ + g,    sᵢ = ν - yᵢ,    s₀ = ν + (n - 1)εyᵢ.
+
+Eliminating yᵢ gives s₀ + (n - 1)εsᵢ = νa, with a = 1 + (n - 1)ε. With s = ν/x that is the quadratic
+aεx₀² + (ag - nε)x₀ - g = 0.
+"""
 
 import decimal
 from decimal import Decimal
