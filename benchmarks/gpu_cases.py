@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 import fnipm_jax as fn
 from benchmarks import models
@@ -53,6 +54,11 @@ def _cones(*cones: Any) -> Case:
     return Case(lambda *data: fn.solve(fn.ConeProgram(*data, cones)).x, ((6, n), (6,), (n,)))
 
 
+def _max_cut(order: int) -> Case:
+    A = scipy.sparse.eye_array(order**2, format="csr")[:: order + 1]
+    return Case(lambda c: fn.solve(fn.ConeProgram(A, np.ones(order), c, [fn.PSD(order)])).x, ((order**2,),))
+
+
 @functools.cache
 def _projection_layer() -> Any:
     import cvxpy as cp
@@ -92,6 +98,7 @@ CASES = {
     "path-20": _path(20),
     "SOCP": _cones(fn.NonNegative(4), *[fn.SecondOrder(4)] * 3),
     "SDP": Case(lambda *data: fn.solve(fn.SDP(*data)).x, ((6, 5, 5), (6,), (5, 5))),
+    "max-cut": _max_cut(80),
     "exponential": _cones(fn.Exponential(5)),
     "power": _cones(fn.Power([0.3] * 5)),
     "Layer": Case(lambda point: _projection_layer()(point)[0], ((16,),)),

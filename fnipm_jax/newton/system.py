@@ -114,7 +114,7 @@ class NewtonSystem:
 
     @property
     def identity(self) -> Tree:
-        """The products on the central path at μ = 1. They are found for each use, so that no loop holds them."""
+        """The products on the central path at μ = 1. Found for each use, so that no loop holds them."""
         return self.model.cone.central_products(self.frame, self.products)
 
     def aim(self, mu: Array) -> Tree:

@@ -131,14 +131,18 @@ def is_known_matrix(P: Any) -> bool:
 
 def refuse_faults(P: Any, maximize: bool) -> None:
     """Raise unless one known P passes the test of `is_convex`, to six digits if it has no more."""
-    if isinstance(P, SparseMatrix) or P.size > REMEMBERED:
+    values, pattern = (P.values, P.pattern) if isinstance(P, SparseMatrix) else (P, None)
+    if values.size > REMEMBERED:
         return _refuse_faults(P, maximize)
-    return _refuse_faults_once(np.asarray(P).tobytes(), P.dtype, len(P), maximize)
+    return _refuse_faults_once(np.asarray(values).tobytes(), values.dtype, values.shape, pattern, maximize)
 
 
 @functools.lru_cache(maxsize=16)
-def _refuse_faults_once(entries: bytes, dtype: np.dtype, order: int, maximize: bool) -> None:
-    _refuse_faults(np.frombuffer(entries, dtype).reshape(order, order), maximize)
+def _refuse_faults_once(
+    entries: bytes, dtype: np.dtype, shape: tuple[int, ...], pattern: Pattern | None, maximize: bool
+) -> None:
+    values = np.frombuffer(entries, dtype).reshape(shape)
+    _refuse_faults(values if pattern is None else SparseMatrix(values, pattern), maximize)
 
 
 def _refuse_faults(P: Any, maximize: bool) -> None:

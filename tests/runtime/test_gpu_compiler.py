@@ -33,7 +33,7 @@ def test_launches_waits_and_memory(name):
     assert found["working_bytes"] < 2 * found["planned_bytes"]
 
 
-@pytest.mark.parametrize("name", ["FullNewton", "kappa"])
-def test_the_methods_of_the_thesis_compile(name):
+@pytest.mark.parametrize("name", ["FullNewton", "kappa", "max-cut"])
+def test_the_methods_of_the_thesis_and_a_large_sparse_block_compile(name):
     compiled = gpu_compiler.compiled(gpu_compiler.CARDS["RTX3060"], *CASES[name].batch(4096))
     assert "while" in compiled.as_text() and "callback" not in compiled.as_text()
