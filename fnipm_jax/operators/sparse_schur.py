@@ -8,6 +8,7 @@ one size. A step takes a few of them from every block, side by side as lanes, th
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -84,11 +85,7 @@ def schur_matrix(values: Array, pattern: Pattern, scaling: Array) -> Array:
 
     def add_items(gram: Array, step: tuple[Array, Array, Array], sampled: bool) -> tuple[Array, None]:
         constraints, width = step[0], step[0].shape[1]
-        own = (
-            coefficients
-            if values.shape[-1] == 1
-            else coefficients._make(jnp.tile(c, width) for c in coefficients)
-        )
+        own = jax.tree.map(lambda c: jnp.tile(c, width if values.shape[-1] > 1 else 1), coefficients)
         products = sums(own, _at_places(places, scaling, *step[1:], sampled)).reshape(height, width, count)
         if blocks == 1:
             return gram.at[constraints[0]].add(products.swapaxes(0, 1), mode="promise_in_bounds"), None
