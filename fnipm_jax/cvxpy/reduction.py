@@ -60,6 +60,7 @@ class _Unevaluated(FNIPM):
     """Ends the reduction before the parameters' values are read. A variable's bounds become constraints."""
 
     BOUNDED_VARIABLES = False
+    REQUIRES_PARAM_TENSORS = True  # else CVXPY 1.10 builds none for a problem without parameters
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         _, data, inverse_data = self._prepare_data_and_inv_data(problem)
