@@ -46,6 +46,7 @@ def mixed(count: int) -> dict[str, Way]:
 
 def layer(count: int) -> dict[str, Way]:
     """Value and gradient through a QP of 20 variables."""
+    import cvxpy as cp
     import torch
     from cvxpylayers.torch import CvxpyLayer
 
@@ -70,11 +71,17 @@ def layer(count: int) -> dict[str, Way]:
 
     in_jax, values = fnipm_jax.cvxpy.Layer(*given), jax.device_put(model.values)
     gradient = jax.jit(jax.grad(loss, has_aux=True))
-    peer = {"n_jobs_forward": 1, "n_jobs_backward": 1, "eps": TOL, "mode": "dense"}
+
+    def peer(solver: str, **settings: Any) -> Way:
+        """The back end is named, since the default differs between versions of cvxpylayers."""
+        problem = cp.Problem(model.problem.objective, model.problem.constraints)
+        return in_torch(CvxpyLayer(problem, *given[1:], solver=solver, solver_args=settings))
+
     return {
         "fnipm, PyTorch": in_torch(fnipm_jax.torch.Layer(*given)),
         "fnipm, JAX": (lambda: jax.block_until_ready(gradient(values)), lambda own: model.correct(*own[::-1])),
-        "cvxpylayers, PyTorch": in_torch(CvxpyLayer(*given, solver_args=peer)),
+        "cvxpylayers, diffcp": peer("DIFFCP", n_jobs_forward=1, n_jobs_backward=1, eps=TOL, mode="dense"),
+        "cvxpylayers, Moreau": peer("MOREAU"),
     }
 
 

@@ -50,11 +50,11 @@ def _peer(model: Model, **settings: Any) -> Callable[..., Any]:
     return CvxpyLayer(problem, model.parameters, problem.variables(), **settings)
 
 
-def _default(model: Model) -> Iterator[Entry]:
-    """diffcp, which cannot be jitted. It would start a thread for each of the machine's cores."""
+def _diffcp(model: Model) -> Iterator[Entry]:
+    """It cannot be jitted, and would start a thread for each of the machine's cores."""
     serial = {"n_jobs_forward": 1, "n_jobs_backward": 1}
     for option, more in (("defaults", {}), (f"eps={TOL}, dense", {"eps": TOL, "mode": "dense"})):
-        function = _value_and_gradient(_peer(model, solver_args=serial | more))
+        function = _value_and_gradient(_peer(model, solver="DIFFCP", solver_args=serial | more))
 
         def load(part: Model, function: Callable[..., Any] = function) -> Run:
             values = jax.device_put(part.values)
@@ -68,7 +68,7 @@ def _moreau(model: Model) -> Iterator[Entry]:
         yield _jitted(option, _peer(model, solver="MOREAU", solver_args=settings), _MOREAU_CHUNK)
 
 
-SOLVERS = {OURS: _ours, "cvxpylayers": _default, "moreau": _moreau}
+SOLVERS = {OURS: _ours, "diffcp": _diffcp, "moreau": _moreau}
 """By name: a function of the model that yields the solver's entries."""
 
 
@@ -101,7 +101,7 @@ def main() -> None:
         timings += race.timings
     print_leads("Value and gradient", timings)
     report.print_timings(timings)
-    report.conclude(arguments.json, machine.describe([*solvers, "cvxpy", "diffcp"]), timings=timings)
+    report.conclude(arguments.json, machine.describe([*solvers, "cvxpy", "cvxpylayers"]), timings=timings)
 
 
 if __name__ == "__main__":
