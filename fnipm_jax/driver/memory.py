@@ -19,7 +19,7 @@ from fnipm_jax.runtime.planner import choose
 
 NORMAL_MATRIX_COPIES = 5
 VARIABLE_COPIES = 48
-"""Iterates, directions and scalings, at the least. A PSD block of order p has p² variables."""
+"""Iterates, directions and scalings, as measured on a large block. A PSD block of order p has p² variables."""
 DATA_COPIES = 3
 FACTOR_COPIES = 2
 TAPE_BYTES = 160
