@@ -5,6 +5,7 @@ No GPU is needed, and nothing is run. `make gpu-counts` installs the compiler an
 
 import argparse
 import contextlib
+import sys
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -75,7 +76,7 @@ def counts(case: Case, card: Card, count: int) -> dict[str, Any]:
 
 
 def main() -> None:
-    """Print the counts."""
+    """Print the counts. The exit status is 1 if the compiler refuses a case."""
     parser, known = (
         argparse.ArgumentParser(prog="python -m benchmarks.device_program", description=__doc__),
         CASES | PEERS,
@@ -90,12 +91,15 @@ def main() -> None:
     if not gpu_compiler.is_installed():
         parser.error("XLA's GPU back end is not installed; `make gpu-counts` installs it")
     jax.config.update("jax_enable_x64", True)
-    figures, rows = [], []
+    figures, rows, refused = [], [], []
     for name, card in ((name, card) for name in arguments.cases or known for card in arguments.cards):
         try:
             found = counts(known[name], CARDS[card], arguments.count)
         except ImportError as error:
             report.progress(f"{name} is left out: {error}")
+            continue
+        except jax.errors.JaxRuntimeError as error:
+            refused.append(f"{name} does not compile for the {card}: {str(error).partition(', context')[0]}")
             continue
         figures.append({"case": name, "card": card} | found)
         sizes = (
@@ -118,6 +122,8 @@ def main() -> None:
     report.conclude(
         arguments.json, f"jax {jax.__version__}; {arguments.count:,} members; kB for one.", counts=figures
     )
+    if refused:
+        sys.exit("\n".join(refused))
 
 
 if __name__ == "__main__":
