@@ -12,6 +12,7 @@ import scipy.optimize
 import fnipm_jax as fn
 from benchmarks import machine, options, report
 from benchmarks.compile_clock import compiling
+from benchmarks.layer import peer_layer
 from benchmarks.layer_models import CASES
 from benchmarks.planted import TOL
 from benchmarks.race import best_of_rounds
@@ -46,7 +47,6 @@ def mixed(count: int) -> dict[str, Way]:
 
 def layer(count: int) -> dict[str, Way]:
     """Value and gradient through a QP of 20 variables."""
-    import cvxpy as cp
     import torch
     from cvxpylayers.torch import CvxpyLayer
 
@@ -73,9 +73,7 @@ def layer(count: int) -> dict[str, Way]:
     gradient = jax.jit(jax.grad(loss, has_aux=True))
 
     def peer(solver: str, **settings: Any) -> Way:
-        """The back end is named, since the default differs between versions of cvxpylayers."""
-        problem = cp.Problem(model.problem.objective, model.problem.constraints)
-        return in_torch(CvxpyLayer(problem, *given[1:], solver=solver, solver_args=settings))
+        return in_torch(peer_layer(CvxpyLayer, model, solver, settings))
 
     return {
         "fnipm, PyTorch": in_torch(fnipm_jax.torch.Layer(*given)),

@@ -42,19 +42,24 @@ def _ours(model: Model) -> Iterator[Entry]:
     yield _jitted("jit", Layer(model.problem, model.parameters, model.problem.variables()))
 
 
-def _peer(model: Model, **settings: Any) -> Callable[..., Any]:
-    from cvxpylayers.jax import CvxpyLayer
-
+def peer_layer(kind: Callable[..., Any], model: Model, solver: str, settings: dict[str, Any]) -> Any:
+    """One of cvxpylayers' classes of layer. The back end is named, since the default differs by version."""
     # A copy: a second Moreau layer from the same problem gives wrong answers.
     problem = cp.Problem(model.problem.objective, model.problem.constraints)
-    return CvxpyLayer(problem, model.parameters, problem.variables(), **settings)
+    return kind(problem, model.parameters, problem.variables(), solver=solver, solver_args=settings)
+
+
+def _peer(model: Model, solver: str, settings: dict[str, Any]) -> Any:
+    from cvxpylayers.jax import CvxpyLayer
+
+    return peer_layer(CvxpyLayer, model, solver, settings)
 
 
 def _diffcp(model: Model) -> Iterator[Entry]:
     """It cannot be jitted, and would start a thread for each of the machine's cores."""
     serial = {"n_jobs_forward": 1, "n_jobs_backward": 1}
     for option, more in (("defaults", {}), (f"eps={TOL}, dense", {"eps": TOL, "mode": "dense"})):
-        function = _value_and_gradient(_peer(model, solver="DIFFCP", solver_args=serial | more))
+        function = _value_and_gradient(_peer(model, "DIFFCP", serial | more))
 
         def load(part: Model, function: Callable[..., Any] = function) -> Run:
             values = jax.device_put(part.values)
@@ -65,7 +70,7 @@ def _diffcp(model: Model) -> Iterator[Entry]:
 
 def _moreau(model: Model) -> Iterator[Entry]:
     for option, settings in (("jit, defaults", {}), ("jit, interior point", {"solver": "ipm"})):
-        yield _jitted(option, _peer(model, solver="MOREAU", solver_args=settings), _MOREAU_CHUNK)
+        yield _jitted(option, _peer(model, "MOREAU", settings), _MOREAU_CHUNK)
 
 
 SOLVERS = {OURS: _ours, "diffcp": _diffcp, "moreau": _moreau}

@@ -131,18 +131,17 @@ def is_known_matrix(P: Any) -> bool:
 
 def refuse_faults(P: Any, maximize: bool) -> None:
     """Raise unless one known P passes the test of `is_convex`, to six digits if it has no more."""
-    values, pattern = (P.values, P.pattern) if isinstance(P, SparseMatrix) else (P, None)
+    (values,), tree = jax.tree.flatten(P)
     if values.size > REMEMBERED:
         return _refuse_faults(P, maximize)
-    return _refuse_faults_once(np.asarray(values).tobytes(), values.dtype, values.shape, pattern, maximize)
+    return _refuse_faults_once(np.asarray(values).tobytes(), values.dtype, values.shape, tree, maximize)
 
 
 @functools.lru_cache(maxsize=16)
 def _refuse_faults_once(
-    entries: bytes, dtype: np.dtype, shape: tuple[int, ...], pattern: Pattern | None, maximize: bool
+    entries: bytes, dtype: np.dtype, shape: tuple[int, ...], tree: Any, maximize: bool
 ) -> None:
-    values = np.frombuffer(entries, dtype).reshape(shape)
-    _refuse_faults(values if pattern is None else SparseMatrix(values, pattern), maximize)
+    _refuse_faults(tree.unflatten([np.frombuffer(entries, dtype).reshape(shape)]), maximize)
 
 
 def _refuse_faults(P: Any, maximize: bool) -> None:
