@@ -237,7 +237,8 @@ def _dispatch(
             cast(limit, np.dtype(np.int32)),
             None if is_exact(smoothing) else cast(smoothing, dtype),
         )
-        arguments = (cast(analyzed, dtype), settings, cast(start, dtype))
+        # A plain call copies its data later, unless it solves them before it returns.
+        arguments = (cast(analyzed, dtype, copy=traced), settings, cast(start, dtype))
         batched = _batched_leaves(*arguments, count)
         outline = outline_of(options, arguments, batched)
         if traced:

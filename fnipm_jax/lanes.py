@@ -27,9 +27,15 @@ T = TypeVar("T")
 WIDE = 8
 """From this many lanes on, it pays to run vector instructions across them."""
 
-# A GPU's default float32 product (TF32) keeps ten bits, too few to converge.
-einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
-matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+def matmul(left: Any, right: Any) -> Array:
+    """`jnp.matmul` in full precision."""
+    return jnp.matmul(left, right, precision=xla.full_precision())
+
+
+def einsum(subscripts: str, *operands: Any) -> Array:
+    """`jnp.einsum` in full precision."""
+    return jnp.einsum(subscripts, *operands, precision=xla.full_precision())
 
 
 def summed(terms: Iterable[Array]) -> Array:

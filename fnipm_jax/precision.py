@@ -96,10 +96,18 @@ def with_precision(
         return jax.tree.map(np.asarray, compute(np.dtype(np.float64)))
 
 
-def cast(tree: T, dtype: np.dtype) -> T:
-    """Every leaf as an array of one type."""
-    with np.errstate(over="ignore"):  # the largest float64, written for "no bound", is infinite in float32
-        return jax.tree.map(
-            lambda leaf: jnp.asarray(leaf, dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype),
-            tree,
-        )
+def cast(tree: T, dtype: np.dtype | None, copy: bool = True) -> T:
+    """Every leaf as an array of one type, or of the type that it has if `dtype` is None.
+
+    NumPy arrays are copied. JAX may read their memory after the call has returned, in a program that is still
+    running or in a backward pass, and by then the caller may have written the next problem there. Only code
+    that is done with the arrays when it returns may pass `copy=False`.
+    """
+
+    def converted(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            return leaf if dtype is None else jnp.asarray(leaf, dtype)
+        return np.array(leaf, dtype, copy=copy or None)
+
+    with np.errstate(over="ignore"):  # The largest float64, written for "no bound", is infinite in float32.
+        return jax.tree.map(converted, tree)

@@ -7,6 +7,8 @@ Such a call cannot call a library, and asking it to is a compile error. So a str
 operations are known to be compiled in line, and only for the versions of jaxlib on which that has been tried.
 """
 
+import contextlib
+import contextvars
 import functools
 import itertools
 import math
@@ -57,6 +59,28 @@ _PLAIN = frozenset(
     sqrt square squeeze stack sub transpose while xla_metadata_value
     """.split()  # noqa: SIM905
 )
+
+
+_platform: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
+
+
+@contextlib.contextmanager
+def tracing_for(platform: str) -> Iterator[None]:
+    """A scope whose traced code is known to run on this platform."""
+    token = _platform.set(platform)
+    try:
+        yield
+    finally:
+        _platform.reset(token)
+
+
+def full_precision() -> lax.Precision:
+    """The precision argument with which a matrix product keeps all the digits of its type.
+
+    A GPU's default for float32 keeps ten bits, too few to converge. A CPU keeps all digits by default, and
+    asking it for more makes a small product several times slower.
+    """
+    return lax.Precision.DEFAULT if _platform.get() == "cpu" else lax.Precision.HIGHEST
 
 
 def once(tree: T) -> T:

@@ -86,12 +86,12 @@ def test_a_layer_is_a_module():
         layer(Q, Q)
 
 
-def test_an_argument_that_changes_before_the_backward_pass_is_noticed():
+def test_an_argument_that_changes_before_the_backward_pass_leaves_the_gradient_alone():
     q, shared, h = moving(Q, G, H)
-    x = ft.solve_qp(P, (changed := q + 0), shared, h).x
-    changed += 1
-    with pytest.raises(RuntimeError, match="inplace"):
-        x.sum().backward()
+    (expected,) = torch.autograd.grad(ft.solve_qp(P, q, shared, h).x.sum(), q)
+    x = ft.solve_qp(P, q, shared, h).x
+    shared.detach().numpy()[:] = 1  # PyTorch does not see a write through NumPy.
+    torch.testing.assert_close(torch.autograd.grad(x.sum(), q)[0], expected)
 
 
 @pytest.mark.parametrize(

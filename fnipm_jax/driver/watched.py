@@ -36,6 +36,7 @@ def sliced_program(outline: Outline) -> tuple[Any, Carry]:
     """
     plan = outline.reports.plan(1, "cpu", (False,) * len(jax.tree.leaves(outline.member)))
 
+    @xla.tracing_for("cpu")
     def advance(arguments: Arguments, saved: Carry, passes: Array) -> tuple[Any, Carry, Array]:
         run, begun = outline.run(plan, lanes.one_lane(arguments)), saved.state.status[0] != 0
         end = run.loop.run(jax.tree.map(functools.partial(jnp.where, begun), saved, run.first), passes)

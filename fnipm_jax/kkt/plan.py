@@ -133,6 +133,7 @@ class Plan:
     lane_bytes: int = 0
     """The working memory that a lane is taken to need."""
     pivoting: Pivoting | None = None
+    platform: str = "cpu"
 
     @property
     def unrolled(self) -> bool:

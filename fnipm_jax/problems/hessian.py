@@ -158,7 +158,8 @@ def _refuse_faults(P: Any, maximize: bool) -> None:
     unit = matrix * scale * scale[:, None]
     if (skew := abs(unit - unit.T)).max() > ASYMMETRY:
         i, j = np.unravel_index(skew.argmax(), skew.shape)
-        if not (sp.tril(unit, -1).count_nonzero() and sp.triu(unit, 1).count_nonzero()):
+        rows, columns = unit.nonzero()
+        if not ((rows > columns).any() and (rows < columns).any()):
             raise ValueError("P has only one triangle; give it in full, as P + P.T - diag(P)")
         raise ValueError(f"P is not symmetric, as at [{i}, {j}]; (P + P.T) / 2 has the same objective")
     symmetric, sums = (unit + unit.T) / 2, np.maximum(abs(unit).sum(1), 1)

@@ -105,6 +105,7 @@ def choose(request: Request, count: int, platform: str, shared: bool) -> Plan:
     return dataclasses.replace(
         plan,
         orthogonalized=equations and rough,
+        platform=platform,
         branches=on_cpu,
         in_calls=in_calls,
         refines=plan.refines and on_cpu,

@@ -22,6 +22,7 @@ from fnipm_jax import lanes, xla
 from fnipm_jax.kkt.plan import Plan, Request
 from fnipm_jax.lanes import Tree
 from fnipm_jax.modes import default_modes, x64_enabled
+from fnipm_jax.precision import cast
 from fnipm_jax.runtime import chunks, devices, programs, shards
 from fnipm_jax.runtime.planner import ANY_BATCH, choose, open_batch_group
 
@@ -154,7 +155,8 @@ def _lead(call: Tiled, platform: str, mapped: Mapped, member: list[Array]) -> Tr
 
     def lead(*leaves: Array) -> Tree:
         assert call.lead is not None
-        return call.lead(plan, *call.arguments.unflatten(lanes.one_lane(leaves)))
+        with xla.tracing_for(platform):
+            return call.lead(plan, *call.arguments.unflatten(lanes.one_lane(leaves)))
 
     return (xla.in_calls(lead, member) if plan.in_calls else lead)(*member)
 
@@ -210,23 +212,27 @@ def _solve_tile(
             )
         return jnp.moveaxis(chunks.members(leaf, jnp.unravel_index(first + jnp.arange(width), batch)), 0, -1)
 
-    results = call.function(
-        plan, *call.arguments.unflatten(map(cut, leaves)), **({"lead": lead} if plan.leads else {})
-    )
+    with xla.tracing_for(plan.platform):
+        results = call.function(
+            plan, *call.arguments.unflatten(map(cut, leaves)), **({"lead": lead} if plan.leads else {})
+        )
     return [jnp.moveaxis(leaf, -1, 0) for leaf in lanes.widen(jax.tree.leaves(results), width)]
 
 
 def _run_eagerly(call: Tiled, leaves: Sequence[Any], batch: Batch, mapped: Mapped) -> list[Array]:
     programs.watch.make_room()
     count = math.prod(batch)
+    spreads = jax.local_device_count() > 1 and shards.may_spread(leaves)
+    in_chunks = bool(batch and count) and shards.on_one_cpu(leaves) and not spreads
+    if not in_chunks or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        leaves = cast(leaves, None)  # These programs may still be reading the data when the call returns.
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return _run(
             shards.device_of(leaves).platform, *map(jnp.asarray, leaves), call=call, batch=batch, mapped=mapped
         )
     if not (batch and count and shards.on_one_device(leaves)):
         return _whole_program(call, batch, mapped)(*leaves)
-    spreads = jax.local_device_count() > 1 and shards.may_spread(leaves)
-    if spreads or not shards.on_one_cpu(leaves):
+    if not in_chunks:
         size = devices.batch_sizes(call, mapped).size_for(count)
         whole = _whole_program(call, (size,), mapped)
         return devices.in_pieces(

@@ -96,7 +96,8 @@ def _to_jax(tensor: Tensor, size: int | None = None, fill: Any = None) -> jax.Ar
     if size is not None and size > len(tensor):
         last = tensor[-1:] if fill is None else torch.full_like(tensor[-1:], fill)
         tensor = torch.cat([tensor, last.expand(size - len(tensor), *tensor.shape[1:])])
-    return jax.dlpack.from_dlpack(tensor.contiguous())
+    # The backward pass reads the data again, so it gets a copy that the caller cannot change.
+    return jax.dlpack.from_dlpack(tensor.clone(memory_format=torch.contiguous_format))
 
 
 class _Solve(torch.autograd.Function):
@@ -113,14 +114,12 @@ class _Solve(torch.autograd.Function):
         ]
         ctx.state = signature, program, pullback, count, size, wide
         ctx.real = [leaf.is_floating_point() for leaf in tensors]
-        # JAX may share the arguments' memory, so PyTorch must notice if they change before the backward pass.
-        ctx.save_for_backward(*leaves)
         return tuple(tensors)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *cotangents: Tensor) -> Any:
-        (signature, program, pullback, count, size, wide), _ = ctx.state, ctx.saved_tensors
+        signature, program, pullback, count, size, wide = ctx.state
         with jax.enable_x64(wide):
             given = [_to_jax(own, size, 0) for own, real in zip(cotangents, ctx.real, strict=True) if real]
             found = map(torch.from_dlpack, program.backward(pullback, given))
