@@ -19,7 +19,7 @@ test-slow: $(VENV)/.dev
 # On the lower bounds of pyproject.toml, in an environment of its own: the quick tests of each part that calls
 # on JAX's internals, NumPy, SciPy or an extra. The solver's arithmetic is the same in every version, so
 # it is compiled without optimization.
-OLDEST_TESTS := tests/runtime tests/driver tests/test_xla.py tests/test_linprog.py tests/linalg tests/files \
+OLDEST_TESTS := tests/runtime tests/test_linprog.py tests/kkt/linalg tests/files \
 	tests/storage tests/plots tests/cvxpy/test_solver.py tests/cvxpy/test_solves.py tests/problems/test_conic.py \
 	tests/derivatives/test_linear.py tests/cli/test_solve.py
 test-oldest:

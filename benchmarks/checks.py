@@ -7,7 +7,7 @@ import numpy as np
 import fnipm_jax as fn
 from benchmarks.models import Member, Workload
 from benchmarks.planted import Planted
-from fnipm_jax.sparse import SparseMatrix
+from fnipm_jax.problems.sparse import SparseMatrix
 
 ACCURACY = 1e-6
 GRADIENT_ACCURACY = 1e-3

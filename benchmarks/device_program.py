@@ -16,8 +16,7 @@ import jax
 from benchmarks import gpu_compiler, hlo, options, report
 from benchmarks.gpu_cases import CASES, PEERS, Case
 from benchmarks.gpu_compiler import CARDS, Card
-from fnipm_jax.kkt import plan
-from fnipm_jax.runtime import planner, programs, shards, tiles
+from fnipm_jax.runtime import plan, planner, programs, shards, tiles
 
 LOOP = "iterations"
 

@@ -14,7 +14,7 @@ from numpy.random import Generator
 
 import fnipm_jax as fn
 from benchmarks.metabolism import random_network
-from fnipm_jax.sparse import Pattern, SparseMatrix
+from fnipm_jax.problems.sparse import Pattern, SparseMatrix
 
 
 class Member(NamedTuple):

@@ -1,25 +1,25 @@
 """A batched, differentiable solver for linear, quadratic and cone programs, in pure JAX."""
 
-from fnipm_jax import interrupts  # noqa: F401
+from fnipm_jax.runtime import interrupts  # noqa: F401
 
 # isort: split
 from fnipm_jax import classical, kernels
 from fnipm_jax.api import solve, solve_batch
 from fnipm_jax.files import FileFormatError, read
+from fnipm_jax.interfaces.qpsolvers import solve_qp
+from fnipm_jax.interfaces.scipy import linprog
+from fnipm_jax.ipm.adaptive import Adaptive
+from fnipm_jax.ipm.full_newton import FullNewton
 from fnipm_jax.kappa import kappa_bar, kappa_curve
-from fnipm_jax.methods.adaptive import Adaptive
-from fnipm_jax.methods.full_newton import FullNewton
-from fnipm_jax.methods.simplex import Simplex
+from fnipm_jax.pivots.ranging import ranging
+from fnipm_jax.pivots.simplex import Simplex
 from fnipm_jax.problems.blocks import PSD, Exponential, Free, NonNegative, Power, SecondOrder
 from fnipm_jax.problems.conic import SDP, ConeProgram
 from fnipm_jax.problems.linear import LP, GeneralLP
 from fnipm_jax.problems.quadratic import QP
 from fnipm_jax.problems.random import random_lp, random_sdp
-from fnipm_jax.qp_interface import solve_qp
-from fnipm_jax.scipy_interface import linprog
-from fnipm_jax.simplex.ranging import ranging
-from fnipm_jax.solution import Solution
-from fnipm_jax.status import Status
+from fnipm_jax.problems.solution import Solution
+from fnipm_jax.problems.status import Status
 from fnipm_jax.verification import verify
 
 __version__ = "0.1.0"

@@ -9,18 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fnipm_jax.driver.call import solve_plainly, solve_traced
-from fnipm_jax.driver.mixed import Solvers, solve_list
-from fnipm_jax.driver.outline import Options, outline_of
-from fnipm_jax.driver.vertices import vertex_of
+from fnipm_jax.ipm.adaptive import Adaptive
+from fnipm_jax.ipm.method import Method, require
 from fnipm_jax.ipm.run import Settings
-from fnipm_jax.kkt.plan import LINEAR_SOLVERS, LinearSolver
-from fnipm_jax.methods.adaptive import Adaptive
-from fnipm_jax.methods.base import Method, require
-from fnipm_jax.modes import default_modes
-from fnipm_jax.precision import cast, default_tol, is_traced, refuse_masked, with_precision
 from fnipm_jax.problems.base import Problem, as_array
-from fnipm_jax.solution import Basis, Solution
+from fnipm_jax.problems.precision import cast, default_tol, is_traced, refuse_masked, with_precision
+from fnipm_jax.problems.solution import Basis, Solution
+from fnipm_jax.runtime.call import solve_plainly, solve_traced
+from fnipm_jax.runtime.lists import Solvers, solve_list
+from fnipm_jax.runtime.modes import default_modes
+from fnipm_jax.runtime.plan import LINEAR_SOLVERS, LinearSolver
+from fnipm_jax.runtime.signature import Options, outline_of
+from fnipm_jax.runtime.vertices import vertex_of
 
 Compilation = Literal["auto", "quick", "tuned"]
 COMPILATIONS = get_args(Compilation)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import fnipm_jax as fn
-from fnipm_jax import interrupts
+from fnipm_jax.runtime import interrupts
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 ENDED = (130, "fnipm: interrupted\n")

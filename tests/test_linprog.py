@@ -11,7 +11,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 import fnipm_jax as fn
-from fnipm_jax import scipy_interface
+from fnipm_jax.interfaces import scipy as scipy_interface
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
 

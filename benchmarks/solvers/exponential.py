@@ -13,7 +13,7 @@ from benchmarks.exponential_models import Batch
 from benchmarks.planted import TOL
 from benchmarks.race import OURS, Entry, Run
 from benchmarks.solvers import drivers
-from fnipm_jax.sparse import Pattern, SparseMatrix
+from fnipm_jax.problems.sparse import Pattern, SparseMatrix
 
 _CHUNK = 32
 

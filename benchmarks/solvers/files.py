@@ -28,12 +28,12 @@ from benchmarks import checks, machine
 from benchmarks.compile_clock import compiling
 from benchmarks.race import OURS
 from benchmarks.solvers import drivers
-from fnipm_jax.driver.memory import request_of
-from fnipm_jax.driver.vertices import fits_tableau
 from fnipm_jax.files import Limits, source
 from fnipm_jax.kkt.sparse import layout_of
 from fnipm_jax.problems.base import as_array
+from fnipm_jax.runtime.memory import request_of
 from fnipm_jax.runtime.planner import choose
+from fnipm_jax.runtime.vertices import fits_tableau
 
 Answer = dict[str, Any]
 

@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
 from fnipm_jax.classical._given import given_point
 from fnipm_jax.classical._search import best_step
 from fnipm_jax.cones.orthant import Orthant
-from fnipm_jax.lanes import Tree
-from fnipm_jax.methods.base import Method, Notes, State
-from fnipm_jax.newton.model import Guess, Model, Point, Residuals
-from fnipm_jax.newton.system import HomogeneousSystem, NewtonSystem
-from fnipm_jax.status import Status
+from fnipm_jax.ipm.method import Method, Notes, State
+from fnipm_jax.ipm.model import Guess, Model, Point, Residuals
+from fnipm_jax.ipm.newton import HomogeneousSystem, NewtonSystem
+from fnipm_jax.problems.status import Status
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
 
 Pairs = tuple[Tree, Array]
 """An element of the cone, and one more entry for the pair (τ, κ)."""

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
 from fnipm_jax.cones.base import Cone
 from fnipm_jax.cones.box import Box, Boxed
 from fnipm_jax.cones.product import Product
-from fnipm_jax.lanes import Tree
-from fnipm_jax.newton.model import Guess, Model, Point
+from fnipm_jax.ipm.model import Guess, Model, Point
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
 
 
 def given_point(model: Model, guess: Guess) -> tuple[Point, Array]:

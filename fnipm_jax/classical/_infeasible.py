@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
 from fnipm_jax.classical._search import longest_step
-from fnipm_jax.methods.base import Method, Notes, State
-from fnipm_jax.newton.model import Guess, Model, Point, Residuals
-from fnipm_jax.newton.system import NewtonSystem
-from fnipm_jax.status import Status
+from fnipm_jax.ipm.method import Method, Notes, State
+from fnipm_jax.ipm.model import Guess, Model, Point, Residuals
+from fnipm_jax.ipm.newton import NewtonSystem
+from fnipm_jax.problems.status import Status
+from fnipm_jax.runtime import lanes
 
 ZETA = 100.0
 """The default start, on equilibrated data."""

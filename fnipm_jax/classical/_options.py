@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fnipm_jax.methods.base import require
+from fnipm_jax.ipm.method import require
 
 
 def require_positive(**options: Any) -> None:

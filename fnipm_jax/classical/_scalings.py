@@ -10,15 +10,15 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
 from fnipm_jax.classical._feasible import Iteration
 from fnipm_jax.cones.base import Frame
 from fnipm_jax.cones.matrices import stacked
 from fnipm_jax.cones.product import ProductFrame
 from fnipm_jax.cones.semidefinite import SemidefiniteCones, SemidefiniteFrame
-from fnipm_jax.lanes import Tree, matmul
-from fnipm_jax.linalg import lapack
-from fnipm_jax.newton.model import Point
+from fnipm_jax.ipm.model import Point
+from fnipm_jax.kkt.linalg import lapack
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree, matmul
 
 SCALINGS = ("nt", "hkm", "dual_hkm", "aho")
 SWEEPS = 100

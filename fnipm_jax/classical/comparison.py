@@ -10,13 +10,13 @@ import numpy as np
 
 from fnipm_jax.api import solve_batch
 from fnipm_jax.classical import METHODS, FeasibleFullStep, KernelBarrier
+from fnipm_jax.ipm.adaptive import Adaptive
+from fnipm_jax.ipm.full_newton import FullNewton
+from fnipm_jax.ipm.method import Method
 from fnipm_jax.kernels import iteration_bound
-from fnipm_jax.methods.adaptive import Adaptive
-from fnipm_jax.methods.base import Method
-from fnipm_jax.methods.full_newton import FullNewton
 from fnipm_jax.problems.linear import LP, GeneralLP
 from fnipm_jax.problems.random import random_lp
-from fnipm_jax.status import Status
+from fnipm_jax.problems.status import Status
 
 __all__ = ["Counts", "count_factorizations"]
 

@@ -7,11 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fnipm_jax import lanes
 from fnipm_jax.classical._feasible import FeasibleMethod, Iteration
 from fnipm_jax.classical._options import require_fractions, require_positive
-from fnipm_jax.methods.base import Notes, State, value
-from fnipm_jax.newton.model import Model, Residuals
+from fnipm_jax.ipm.method import Notes, State, value
+from fnipm_jax.ipm.model import Model, Residuals
+from fnipm_jax.runtime import lanes
 
 UPDATES = 10_000
 """The limit on updates of μ between two steps."""

@@ -6,12 +6,12 @@ from typing import Any, Literal
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fnipm_jax import lanes
 from fnipm_jax.classical._feasible import FeasibleMethod, Iteration
 from fnipm_jax.classical._options import require_fractions
 from fnipm_jax.classical._scalings import SCALINGS, rescaled
-from fnipm_jax.methods.base import Notes, State, value
-from fnipm_jax.newton.model import Model, Residuals
+from fnipm_jax.ipm.method import Notes, State, value
+from fnipm_jax.ipm.model import Model, Residuals
+from fnipm_jax.runtime import lanes
 
 
 @value("theta", "tau")

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
 from fnipm_jax.classical._feasible import FeasibleMethod, Iteration, Pairs
 from fnipm_jax.classical._options import require_fractions
+from fnipm_jax.ipm.method import Notes, State, value
+from fnipm_jax.ipm.model import Model, Point, Residuals
 from fnipm_jax.kernels import Kernel, concordance_bounds, logarithmic
 from fnipm_jax.kkt.base import Factorization
-from fnipm_jax.lanes import Tree
-from fnipm_jax.methods.base import Notes, State, value
-from fnipm_jax.newton.model import Model, Point, Residuals
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
 
 SWEEPS = 100
 """The limit on conjugate-gradient steps. Near the central path the Hessian is near a multiple of I."""

@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
 from fnipm_jax.classical._feasible import FeasibleMethod, Iteration, Memory, gap
 from fnipm_jax.classical._options import require_fractions
 from fnipm_jax.cones.orthant import Orthant
-from fnipm_jax.methods.base import Notes, State, value
-from fnipm_jax.newton.model import Model, Residuals
-from fnipm_jax.status import Status
+from fnipm_jax.ipm.method import Notes, State, value
+from fnipm_jax.ipm.model import Model, Residuals
+from fnipm_jax.problems.status import Status
+from fnipm_jax.runtime import lanes
 
 
 @value("fraction")

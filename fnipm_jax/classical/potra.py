@@ -4,12 +4,12 @@ from typing import Any
 
 from jax import Array
 
-from fnipm_jax import lanes
 from fnipm_jax.classical._infeasible import ZETA, InfeasibleMethod, Iteration, Trial
 from fnipm_jax.classical._options import require_positive
 from fnipm_jax.classical._search import longest_step
-from fnipm_jax.methods.base import Notes, State, require, value
-from fnipm_jax.newton.model import Model, Point, Residuals
+from fnipm_jax.ipm.method import Notes, State, require, value
+from fnipm_jax.ipm.model import Model, Point, Residuals
+from fnipm_jax.runtime import lanes
 
 
 @value("beta", "zeta")

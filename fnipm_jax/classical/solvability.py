@@ -9,16 +9,16 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from fnipm_jax import lanes
 from fnipm_jax.api import solve
-from fnipm_jax.methods.base import Notes, State, value
-from fnipm_jax.methods.full_newton import FullNewton
-from fnipm_jax.modes import default_modes
-from fnipm_jax.newton.model import Model, Point, Residuals
-from fnipm_jax.precision import is_traced
+from fnipm_jax.ipm.full_newton import FullNewton
+from fnipm_jax.ipm.method import Notes, State, value
+from fnipm_jax.ipm.model import Model, Point, Residuals
 from fnipm_jax.problems.linear import LP
-from fnipm_jax.sparse import SparseMatrix
-from fnipm_jax.status import RUNNING, Status
+from fnipm_jax.problems.precision import is_traced
+from fnipm_jax.problems.sparse import SparseMatrix
+from fnipm_jax.problems.status import RUNNING, Status
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.modes import default_modes
 
 LEAST_NU = 2.0**-40
 """The residuals νr⁰ carry rounding errors of some eps·‖r⁰‖. A run may have to reach this ν, 4096 eps."""

@@ -6,8 +6,8 @@ from jax import Array
 
 from fnipm_jax.classical._infeasible import ZETA, InfeasibleMethod, Iteration, Trial
 from fnipm_jax.classical._options import require_fractions, require_positive
-from fnipm_jax.methods.base import Notes, State, value
-from fnipm_jax.newton.model import Model, Residuals
+from fnipm_jax.ipm.method import Notes, State, value
+from fnipm_jax.ipm.model import Model, Residuals
 
 
 @value("sigma", "gamma", "zeta")

@@ -20,8 +20,8 @@ from fnipm_jax.cli.batch_tally import Tally
 from fnipm_jax.cli.destinations import check_destination
 from fnipm_jax.cli.failures import UsageError
 from fnipm_jax.cli.solver_options import whole_number
-from fnipm_jax.driver import memory
-from fnipm_jax.kkt.plan import LinearSolver
+from fnipm_jax.runtime import memory
+from fnipm_jax.runtime.plan import LinearSolver
 from fnipm_jax.storage.npz import open_npz
 from fnipm_jax.storage.solutions import write_solutions
 

@@ -12,8 +12,8 @@ from fnipm_jax.api import solve_batch
 from fnipm_jax.cli.batch_sources import Source
 from fnipm_jax.cli.batch_tally import Marks
 from fnipm_jax.cli.runtime import Runtime
-from fnipm_jax.interrupts import interruptible
-from fnipm_jax.solution import Solution
+from fnipm_jax.problems.solution import Solution
+from fnipm_jax.runtime.interrupts import interruptible
 
 CPU_CHUNK_BYTES = 32 << 20
 ACCELERATOR_CHUNK_BYTES = 512 << 20

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fnipm_jax.cli.solver_options import DEFINITE
-from fnipm_jax.solution import Solution, count_statuses
-from fnipm_jax.status import Status
+from fnipm_jax.problems.solution import Solution, count_statuses
+from fnipm_jax.problems.status import Status
 
 MISS = 100
 """An objective misses the planted one if their relative difference is over this many times the tolerance."""

@@ -9,9 +9,10 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from fnipm_jax import __version__, interrupts
+from fnipm_jax import __version__
 from fnipm_jax.cli.failures import BAD_INPUT, INTERRUPTED, UsageError, cause_of, say
 from fnipm_jax.cli.runtime import configured
+from fnipm_jax.runtime import interrupts
 
 COMMANDS = {
     "solve": "solve the models in MPS, QPS, CPLEX LP, CBF or SDPA files",

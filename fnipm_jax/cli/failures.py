@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import jax
 from tqdm import tqdm
 
-from fnipm_jax import interrupts
 from fnipm_jax.files.errors import FileFormatError
+from fnipm_jax.runtime import interrupts
 
 BAD_INPUT, INTERRUPTED = 2, interrupts.EXIT_CODE
 """The exit code after an error."""

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fnipm_jax.solution import Solution
+from fnipm_jax.problems.solution import Solution
 
 _COLUMNS = {
     "iterations": ("factored", ".0f"),

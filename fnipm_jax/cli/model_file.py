@@ -8,12 +8,12 @@ from typing import get_args
 
 from fnipm_jax.cli.failures import UsageError
 from fnipm_jax.cli.solver_options import whole_number
-from fnipm_jax.driver import memory
 from fnipm_jax.files import FileFormatError, Limits, read
 from fnipm_jax.files.formats import Format
 from fnipm_jax.problems.conic import ConeProgram
 from fnipm_jax.problems.linear import GeneralLP
 from fnipm_jax.problems.quadratic import QP
+from fnipm_jax.runtime import memory
 
 _LIMITS = [field.name for field in dataclasses.fields(Limits)]
 _AS_FLAGS = (

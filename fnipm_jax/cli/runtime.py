@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from fnipm_jax.cli.failures import UsageError
-from fnipm_jax.interrupts import interruptible
+from fnipm_jax.runtime.interrupts import interruptible
 
 _GPU_MASKS = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
 

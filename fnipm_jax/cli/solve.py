@@ -16,17 +16,17 @@ from fnipm_jax.cli import model_file, runtime, solve_report, solver_options
 from fnipm_jax.cli.destinations import check_destination, check_picture
 from fnipm_jax.cli.failures import BAD_INPUT, INTERRUPTED, UsageError, cause_of, say
 from fnipm_jax.cli.iteration_log import iteration_log
-from fnipm_jax.driver import memory
-from fnipm_jax.driver.watched import Interrupted
 from fnipm_jax.files import FileFormatError
 from fnipm_jax.files.conic_model import ConicModel
-from fnipm_jax.interrupts import interruptible
-from fnipm_jax.kkt.plan import LinearSolver
 from fnipm_jax.plots._figure import save_panels
 from fnipm_jax.plots.convergence import plot_convergence
 from fnipm_jax.problems.base import Problem, entries
-from fnipm_jax.solution import Solution
-from fnipm_jax.status import Status
+from fnipm_jax.problems.solution import Solution
+from fnipm_jax.problems.status import Status
+from fnipm_jax.runtime import memory
+from fnipm_jax.runtime.interrupts import interruptible
+from fnipm_jax.runtime.plan import LinearSolver
+from fnipm_jax.runtime.watched import Interrupted
 from fnipm_jax.storage.results import SUFFIXES, summarize, write_result
 from fnipm_jax.verification import verify
 

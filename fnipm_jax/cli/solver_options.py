@@ -8,15 +8,15 @@ from typing import Any
 from fnipm_jax import classical
 from fnipm_jax.api import COMPILATIONS
 from fnipm_jax.cli.failures import UsageError
-from fnipm_jax.driver.vertices import vertex_of
-from fnipm_jax.kkt.plan import LINEAR_SOLVERS
-from fnipm_jax.methods.adaptive import Adaptive
-from fnipm_jax.methods.base import Method
-from fnipm_jax.methods.full_newton import FullNewton
-from fnipm_jax.methods.simplex import Simplex
-from fnipm_jax.precision import default_tol
+from fnipm_jax.ipm.adaptive import Adaptive
+from fnipm_jax.ipm.full_newton import FullNewton
+from fnipm_jax.ipm.method import Method
+from fnipm_jax.pivots.simplex import Simplex
 from fnipm_jax.problems.base import Problem
-from fnipm_jax.status import Status
+from fnipm_jax.problems.precision import default_tol
+from fnipm_jax.problems.status import Status
+from fnipm_jax.runtime.plan import LINEAR_SOLVERS
+from fnipm_jax.runtime.vertices import vertex_of
 
 METHODS: dict[str, type[Method]] = {
     "adaptive": Adaptive,

@@ -21,8 +21,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes, thresholds
-from fnipm_jax.lanes import Tree
+from fnipm_jax.runtime import lanes, thresholds
+from fnipm_jax.runtime.lanes import Tree
 
 
 class Local(NamedTuple):

@@ -14,8 +14,8 @@ from jax import Array
 from fnipm_jax.cones.base import Cone, Frame, Local, positive_part
 from fnipm_jax.cones.orthant import DiagonalFrame, SomeBounds, rigid, variable_floor
 from fnipm_jax.cones.sides import Sides
-from fnipm_jax.lanes import Tree
-from fnipm_jax.xla import once
+from fnipm_jax.runtime.lanes import Tree
+from fnipm_jax.runtime.xla import once
 
 
 class Boxed(NamedTuple):

@@ -6,8 +6,8 @@ Small matrices in a wide tile are worked on across the lanes. Otherwise each goe
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
-from fnipm_jax.linalg import lapack
+from fnipm_jax.kkt.linalg import lapack
+from fnipm_jax.runtime import lanes
 
 SMALL = 12
 """The largest order at which a library call costs more than its work."""

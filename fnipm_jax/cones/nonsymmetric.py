@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fnipm_jax import lanes, thresholds
 from fnipm_jax.cones.base import Cone, Curve, Frame
 from fnipm_jax.cones.taylor import Taylor
-from fnipm_jax.lanes import Tree
+from fnipm_jax.runtime import lanes, thresholds
+from fnipm_jax.runtime.lanes import Tree
 
 CENTERING_STEPS = 200
 """The most Newton steps in `centre`. It takes about four for each decade of μ."""

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fnipm_jax import lanes, thresholds
 from fnipm_jax.cones.base import Frame, SymmetricCone, positive_part
-from fnipm_jax.lanes import Tree
+from fnipm_jax.runtime import lanes, thresholds
+from fnipm_jax.runtime.lanes import Tree
 
 PROXIMAL = {64: 3e-7, 32: 1e-3}
 """ρ, by the bits of a float."""

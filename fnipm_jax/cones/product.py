@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
 from fnipm_jax.cones.base import Cone, Curve, Frame, Local, SymmetricCone
-from fnipm_jax.lanes import Tree
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
 
 
 def _each(parts: Sequence[Any], name: str, *vectors: Tree, shared: tuple[Any, ...] = ()) -> tuple[Any, ...]:

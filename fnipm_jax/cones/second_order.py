@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fnipm_jax import lanes
 from fnipm_jax.cones.base import Frame, SymmetricCone, positive_part
-from fnipm_jax.lanes import Tree
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
 
 ROOT2 = math.sqrt(2)
 

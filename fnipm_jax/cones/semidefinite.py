@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
 from fnipm_jax.cones.base import Frame, SymmetricCone, positive_part
 from fnipm_jax.cones.matrices import (
     cholesky,
@@ -18,9 +17,10 @@ from fnipm_jax.cones.matrices import (
     times,
     transposed,
 )
-from fnipm_jax.lanes import Tree
-from fnipm_jax.linalg.elimination import inverse_factor
-from fnipm_jax.xla import once
+from fnipm_jax.kkt.linalg.elimination import inverse_factor
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
+from fnipm_jax.runtime.xla import once
 
 ROUGH_ORDER = 32
 """Above this order a product in float32 saves more than the conversions cost."""

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fnipm_jax import lanes
-from fnipm_jax.linalg.indexing import take
-from fnipm_jax.xla import once
+from fnipm_jax.kkt.linalg.indexing import take
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.xla import once
 
 MOST_SIDES = 0.75
 """With a larger share of all sides, the gathers cost more than leaving out the others saves."""

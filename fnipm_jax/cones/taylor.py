@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from fnipm_jax import lanes
+from fnipm_jax.runtime import lanes
 
 
 def _known(term: Any, value: float) -> bool:

@@ -19,20 +19,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from fnipm_jax import lanes
 from fnipm_jax.cones.box import Box
+from fnipm_jax.derivatives.limit import Limit
 from fnipm_jax.derivatives.sensitivity import solve_sensitivity
 from fnipm_jax.ipm import scaling
-from fnipm_jax.ipm.limit import Limit
+from fnipm_jax.ipm.model import Model
 from fnipm_jax.ipm.run import Outcome, Settings
-from fnipm_jax.kkt.plan import Plan
-from fnipm_jax.lanes import Tree
-from fnipm_jax.modes import default_modes
-from fnipm_jax.newton.model import Model
-from fnipm_jax.operators.quadratic import Quadratic
+from fnipm_jax.kkt.operators.quadratic import Quadratic
 from fnipm_jax.problems.base import Problem
+from fnipm_jax.problems.status import Status
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
+from fnipm_jax.runtime.modes import default_modes
+from fnipm_jax.runtime.plan import Plan
 from fnipm_jax.runtime.tiles import Tiled
-from fnipm_jax.status import Status
 
 Solver = Callable[[Problem, Settings, Tree], Outcome]
 Data = tuple[Problem, Array | None]

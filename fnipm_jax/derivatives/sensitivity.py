@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fnipm_jax import lanes, thresholds
 from fnipm_jax.cones.base import Cone, SymmetricCone
 from fnipm_jax.kkt.base import KKT, Regularization
-from fnipm_jax.lanes import Tree
+from fnipm_jax.runtime import lanes, thresholds
+from fnipm_jax.runtime.lanes import Tree
 
 WEIGHTS = (1, 1, 1, 1, 1, -5)
 MOST_ROUNDS = 100

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 
-from fnipm_jax.linalg.indexing import scatter, take
+from fnipm_jax.kkt.linalg.indexing import scatter, take
 
 
 class Affine:

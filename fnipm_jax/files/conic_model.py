@@ -14,12 +14,12 @@ from jax import Array
 from fnipm_jax.files.affine import Affine
 from fnipm_jax.files.records import ConicRecord
 from fnipm_jax.files.standard_form import StandardForm, duals_of, standard_form
+from fnipm_jax.ipm.model import Guess, Model
 from fnipm_jax.ipm.run import Outcome
-from fnipm_jax.newton.model import Guess, Model
 from fnipm_jax.problems.base import as_operator, problem
 from fnipm_jax.problems.conic import ConeProgram, DualForm
-from fnipm_jax.solution import Certificate, Record, Solution
-from fnipm_jax.status import Status
+from fnipm_jax.problems.solution import Certificate, Record, Solution
+from fnipm_jax.problems.status import Status
 
 DUAL_ADVANTAGE = 2
 """The dual is solved if it has this many times fewer rows. Near a tie, the side that the author scaled is."""

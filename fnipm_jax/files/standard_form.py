@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from fnipm_jax.files.affine import Affine
 from fnipm_jax.files.records import Domain
-from fnipm_jax.linalg.indexing import ranges
+from fnipm_jax.kkt.linalg.indexing import ranges
 from fnipm_jax.problems.blocks import PSD, Block, Exponential, Free, NonNegative, Power, SecondOrder, mirror_of
 
 MOST_CANCELLATION = 1e4

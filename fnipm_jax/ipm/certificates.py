@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes, thresholds
+from fnipm_jax.ipm.model import Images, Point
 from fnipm_jax.ipm.termination import StoppingTest
-from fnipm_jax.lanes import Tree
-from fnipm_jax.newton.model import Images, Point
-from fnipm_jax.xla import once
+from fnipm_jax.runtime import lanes, thresholds
+from fnipm_jax.runtime.lanes import Tree
+from fnipm_jax.runtime.xla import once
 
 FAR = 1e4
 """A ray must rule out all points up to this multiple of the data, and of the equilibrated unit."""

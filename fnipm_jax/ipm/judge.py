@@ -5,15 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes, thresholds
-from fnipm_jax.ipm import face
+from fnipm_jax.derivatives import face
 from fnipm_jax.ipm.certificates import MARGIN, Rays, likely_error, rays_of
+from fnipm_jax.ipm.method import LINEAR, OPTIMISING, PROJECTIONS, SEARCHES, Method, Phase, State, among
+from fnipm_jax.ipm.model import Images, Model, Point, Residuals
 from fnipm_jax.ipm.termination import Candidate, Errors, StoppingTest
-from fnipm_jax.lanes import Tree
-from fnipm_jax.methods.base import LINEAR, OPTIMISING, PROJECTIONS, SEARCHES, Method, Phase, State, among
-from fnipm_jax.newton.model import Images, Model, Point, Residuals
-from fnipm_jax.status import RUNNING, Status
-from fnipm_jax.xla import once
+from fnipm_jax.problems.status import RUNNING, Status
+from fnipm_jax.runtime import lanes, thresholds
+from fnipm_jax.runtime.lanes import Tree
+from fnipm_jax.runtime.xla import once
 
 PROJECTION_STEPS = 6
 """The most steps on a ray. Each may find more of its entries to be zero."""

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fnipm_jax import lanes
+from fnipm_jax.derivatives.face import FaceSearch, resolved
 from fnipm_jax.ipm import recovery
-from fnipm_jax.ipm.face import FaceSearch, resolved
 from fnipm_jax.ipm.judge import Iterate, Task, Verdict, judge
+from fnipm_jax.ipm.method import LINEAR, OPTIMISING, PROJECTIONS, Notes, Phase, State, among
+from fnipm_jax.ipm.model import Guess, Images, Model, Point, Residuals
 from fnipm_jax.ipm.recovery import Data
 from fnipm_jax.ipm.tracing import Tracer
-from fnipm_jax.kkt.plan import Plan
-from fnipm_jax.lanes import Tree
-from fnipm_jax.methods.base import LINEAR, OPTIMISING, PROJECTIONS, Notes, Phase, State, among
-from fnipm_jax.newton.model import Guess, Images, Model, Point, Residuals
-from fnipm_jax.status import RUNNING, Status
+from fnipm_jax.problems.status import RUNNING, Status
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
+from fnipm_jax.runtime.plan import Plan
 
 
 class Carry(NamedTuple):

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from fnipm_jax.cones.box import Box
-from fnipm_jax.lanes import Tree
-from fnipm_jax.newton.model import Guess, Model
-from fnipm_jax.xla import once
+from fnipm_jax.ipm.model import Guess, Model
+from fnipm_jax.runtime.lanes import Tree
+from fnipm_jax.runtime.xla import once
 
 
 class AtOrigin(NamedTuple):

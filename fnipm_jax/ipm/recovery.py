@@ -10,18 +10,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes, thresholds
 from fnipm_jax.cones.base import Local, SymmetricCone
 from fnipm_jax.cones.orthant import PROXIMAL
 from fnipm_jax.ipm.certificates import likely_error
 from fnipm_jax.ipm.judge import Task, Verdict
+from fnipm_jax.ipm.method import LINEAR, PROJECTIONS, SEARCHES, Phase, State, among
+from fnipm_jax.ipm.model import Model, Point, Residuals
+from fnipm_jax.ipm.starts import OUTLIER
 from fnipm_jax.ipm.termination import StoppingTest
-from fnipm_jax.lanes import Tree
-from fnipm_jax.methods.base import LINEAR, PROJECTIONS, SEARCHES, Phase, State, among
-from fnipm_jax.methods.starts import OUTLIER
-from fnipm_jax.newton.model import Model, Point, Residuals
-from fnipm_jax.status import RUNNING, Status
-from fnipm_jax.xla import once
+from fnipm_jax.problems.status import RUNNING, Status
+from fnipm_jax.runtime import lanes, thresholds
+from fnipm_jax.runtime.lanes import Tree
+from fnipm_jax.runtime.xla import once
 
 
 class Data(NamedTuple):

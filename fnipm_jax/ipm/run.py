@@ -6,20 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
+from fnipm_jax.derivatives.limit import Limit, limit_of
 from fnipm_jax.ipm import recovery, scaling
+from fnipm_jax.ipm.adaptive import Adaptive
 from fnipm_jax.ipm.judge import Task, Verdict
-from fnipm_jax.ipm.limit import Limit, limit_of
 from fnipm_jax.ipm.loop import Carry, Loop
+from fnipm_jax.ipm.method import Method, Phase
+from fnipm_jax.ipm.model import Guess, Model
 from fnipm_jax.ipm.presolve import presolve
 from fnipm_jax.ipm.termination import Errors, StoppingTest
 from fnipm_jax.ipm.tracing import Tracer
-from fnipm_jax.lanes import Tree
-from fnipm_jax.methods.adaptive import Adaptive
-from fnipm_jax.methods.base import Method, Phase
-from fnipm_jax.newton.model import Guess, Model
-from fnipm_jax.solution import Basis
-from fnipm_jax.status import RUNNING, Status
+from fnipm_jax.problems.solution import Basis
+from fnipm_jax.problems.status import RUNNING, Status
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
 
 
 class Settings(NamedTuple):

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fnipm_jax import lanes
 from fnipm_jax.cones.base import Cone
 from fnipm_jax.cones.box import Box
 from fnipm_jax.cones.orthant import Orthant
-from fnipm_jax.lanes import Tree
-from fnipm_jax.newton.model import Guess, Model
-from fnipm_jax.operators.base import Operator, WithSlacks
-from fnipm_jax.xla import once
+from fnipm_jax.ipm.model import Guess, Model
+from fnipm_jax.kkt.operators.base import Operator, WithSlacks
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
+from fnipm_jax.runtime.xla import once
 
 PASSES = 20
 """The most passes over the rows and columns."""

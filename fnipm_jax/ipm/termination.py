@@ -20,13 +20,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
 from fnipm_jax.cones.box import Box
+from fnipm_jax.ipm.model import Images, Model, Point
 from fnipm_jax.ipm.presolve import Presolved
 from fnipm_jax.ipm.scaling import Units
-from fnipm_jax.lanes import Tree
-from fnipm_jax.newton.model import Images, Model, Point
-from fnipm_jax.xla import once
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
+from fnipm_jax.runtime.xla import once
 
 CANCELLATION = 100.0
 """Without an interior, a curved cone's terms of the gap shrink only as the square root of the residuals, and

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
 from fnipm_jax.cones.base import Local
+from fnipm_jax.ipm.method import Notes, State
+from fnipm_jax.ipm.model import Model, Residuals
 from fnipm_jax.ipm.scaling import Units
-from fnipm_jax.lanes import Tree
-from fnipm_jax.methods.base import Notes, State
-from fnipm_jax.newton.model import Model, Residuals
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
 
 
 class Tracer:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
-from fnipm_jax.methods.curve import step_along
-from fnipm_jax.newton.model import Model, Point, Residuals
-from fnipm_jax.newton.system import NewtonSystem
-from fnipm_jax.precision import default_tol
+from fnipm_jax.ipm.curve import step_along
+from fnipm_jax.ipm.model import Model, Point, Residuals
+from fnipm_jax.ipm.newton import NewtonSystem
+from fnipm_jax.problems.precision import default_tol
+from fnipm_jax.runtime import lanes
 
 ORDER = 4
 """The degree of the predictor."""

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fnipm_jax import lanes
+from fnipm_jax.ipm.method import require
 from fnipm_jax.kappa.centres import Centre, Path
 from fnipm_jax.kappa.peak import Bracket, Peak
 from fnipm_jax.kappa.safe_step import largest_safe_theta
-from fnipm_jax.kkt.plan import Plan, Request
-from fnipm_jax.methods.base import require
-from fnipm_jax.modes import default_modes
-from fnipm_jax.precision import cast, default_tol, is_traced, with_precision
 from fnipm_jax.problems.base import as_array
 from fnipm_jax.problems.linear import LP
+from fnipm_jax.problems.precision import cast, default_tol, is_traced, with_precision
 from fnipm_jax.problems.structure import structure_of
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.modes import default_modes
+from fnipm_jax.runtime.plan import Plan, Request
 from fnipm_jax.runtime.tiles import Tiled
 
 GRID = np.array([10 ** (-k / 4) for k in (*range(13), 14)] + [1e-4, 1e-5, 1e-6, 1e-7, 1e-8])

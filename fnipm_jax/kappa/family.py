@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from fnipm_jax.kappa.instances import Instance, planted, require_integer
-from fnipm_jax.modes import default_modes
 from fnipm_jax.problems.linear import LP
 from fnipm_jax.problems.random import Optimum
+from fnipm_jax.runtime.modes import default_modes
 
 DIGITS = 60
 

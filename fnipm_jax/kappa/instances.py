@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fnipm_jax.modes import default_modes
-from fnipm_jax.precision import is_traced, with_precision
 from fnipm_jax.problems.linear import LP
+from fnipm_jax.problems.precision import is_traced, with_precision
 from fnipm_jax.problems.random import Optimum, random_lp
+from fnipm_jax.runtime.modes import default_modes
 
 LARGEST_INDEX = 2**32 - 1
 """Seeds and indices are 32-bit words."""

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from fnipm_jax.api import solve
-from fnipm_jax.methods.full_newton import FullNewton
+from fnipm_jax.ipm.full_newton import FullNewton
 from fnipm_jax.problems.linear import LP
-from fnipm_jax.status import Status
+from fnipm_jax.problems.status import Status
 
 
 def largest_on_iterates(lp: LP, zeta: Array) -> Array:

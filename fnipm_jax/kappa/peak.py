@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
 from fnipm_jax.kappa.centres import Centre, Path
+from fnipm_jax.runtime import lanes
 
 SUMMIT = 1e-2
 """A centre stands for a local maximum if a Newton step towards it would change ν by less than this share."""

@@ -6,13 +6,13 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from fnipm_jax.caller import warn
 from fnipm_jax.files.errors import FileFormatError
 from fnipm_jax.kappa.curve import GRID
 from fnipm_jax.kappa.experiment import Chunk, Experiment, Measurements, Run, chunks, joined
 from fnipm_jax.kappa.measure import measure
 from fnipm_jax.kappa.store import Store
-from fnipm_jax.modes import default_modes
+from fnipm_jax.runtime.caller import warn
+from fnipm_jax.runtime.modes import default_modes
 
 
 @default_modes()

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fnipm_jax import lanes
 from fnipm_jax.cones.orthant import deviation
+from fnipm_jax.runtime import lanes
 
 GROWTH = 1.5
 BISECTIONS = 14

@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from fnipm_jax.api import solve
+from fnipm_jax.ipm.method import require
 from fnipm_jax.kappa.curve import KappaCurve, kappa_curve
 from fnipm_jax.kappa.instances import Instance, planted, require_integer
-from fnipm_jax.lanes import matmul
-from fnipm_jax.methods.base import require
-from fnipm_jax.modes import default_modes
-from fnipm_jax.precision import cast, with_precision
 from fnipm_jax.problems.linear import LP
+from fnipm_jax.problems.precision import cast, with_precision
 from fnipm_jax.problems.random import Optimum
-from fnipm_jax.status import Status
+from fnipm_jax.problems.status import Status
+from fnipm_jax.runtime.lanes import matmul
+from fnipm_jax.runtime.modes import default_modes
 
 RATE = 0.03
 """Adam's step size at the start, from which it falls to zero along a cosine."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from fnipm_jax.modes import default_modes
+from fnipm_jax.runtime.modes import default_modes
 
 
 def as_float(value: ArrayLike) -> Array:

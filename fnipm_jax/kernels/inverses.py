@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from fnipm_jax.kernels._numerics import as_float, bisect
 from fnipm_jax.kernels.kernel import Kernel, ScalarFunction
-from fnipm_jax.modes import default_modes
+from fnipm_jax.runtime.modes import default_modes
 
 
 @default_modes()

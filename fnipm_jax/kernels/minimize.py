@@ -13,10 +13,10 @@ from jax.core import Tracer
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from fnipm_jax.modes import default_modes
-from fnipm_jax.precision import cast, is_traced, with_precision
 from fnipm_jax.problems.base import as_array
-from fnipm_jax.status import Status
+from fnipm_jax.problems.precision import cast, is_traced, with_precision
+from fnipm_jax.problems.status import Status
+from fnipm_jax.runtime.modes import default_modes
 
 Barrier = Callable[[Array], Array]
 

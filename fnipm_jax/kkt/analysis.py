@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fnipm_jax.linalg import supernodes
-from fnipm_jax.linalg.indexing import pair_count, pairs_within
-from fnipm_jax.linalg.symbolic import Symbolic, ordering_of
-from fnipm_jax.sparse import Pattern
+from fnipm_jax.kkt.linalg import supernodes
+from fnipm_jax.kkt.linalg.indexing import pair_count, pairs_within
+from fnipm_jax.kkt.linalg.symbolic import Symbolic, ordering_of
+from fnipm_jax.problems.sparse import Pattern
 
 MOST_PAIRS = 2e7
 """The most products that may form A₁ D₁ A₁ᵀ."""

@@ -16,13 +16,13 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
 from fnipm_jax.cones.base import Frame
 from fnipm_jax.cones.orthant import DiagonalFrame
 from fnipm_jax.cones.product import ProductFrame
-from fnipm_jax.lanes import Tree
-from fnipm_jax.operators.base import InFrame
-from fnipm_jax.operators.quadratic import Quadratic
+from fnipm_jax.kkt.operators.base import InFrame
+from fnipm_jax.kkt.operators.quadratic import Quadratic
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
 
 
 class Regularization(NamedTuple):

@@ -2,15 +2,15 @@
 
 from jax import Array
 
-from fnipm_jax import lanes
 from fnipm_jax.cones.base import Frame
 from fnipm_jax.cones.orthant import DiagonalFrame
 from fnipm_jax.kkt.base import KKT, Factorization, Regularization, with_diagonal
-from fnipm_jax.lanes import Tree
-from fnipm_jax.linalg.factor import Factor
-from fnipm_jax.linalg.mixed import mixed_factor, narrowed
-from fnipm_jax.operators.base import Operator
-from fnipm_jax.operators.quadratic import Quadratic
+from fnipm_jax.kkt.linalg.factor import Factor
+from fnipm_jax.kkt.linalg.mixed import mixed_factor, narrowed
+from fnipm_jax.kkt.operators.base import Operator
+from fnipm_jax.kkt.operators.quadratic import Quadratic
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
 
 
 class ByRows(KKT):

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax import lanes
 from fnipm_jax.cones.base import Frame
 from fnipm_jax.kkt.base import KKT, Factorization, Regularization, stiffness
-from fnipm_jax.lanes import Tree
-from fnipm_jax.linalg.cholesky import Cholesky
-from fnipm_jax.linalg.lapack import solve_lower
-from fnipm_jax.operators.base import Operator, add_diagonal
-from fnipm_jax.operators.quadratic import Quadratic
+from fnipm_jax.kkt.linalg.cholesky import Cholesky
+from fnipm_jax.kkt.linalg.lapack import solve_lower
+from fnipm_jax.kkt.operators.base import Operator, add_diagonal
+from fnipm_jax.kkt.operators.quadratic import Quadratic
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
 
 
 class CoupledByRows(KKT):

@@ -11,16 +11,16 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fnipm_jax import lanes
 from fnipm_jax.cones.base import Frame
 from fnipm_jax.cones.orthant import DiagonalFrame
 from fnipm_jax.kkt.base import KKT, Factorization, Regularization
 from fnipm_jax.kkt.by_rows import ByRows
-from fnipm_jax.lanes import Tree
-from fnipm_jax.linalg.factor import Factor, least_shift
-from fnipm_jax.operators.base import Operator
-from fnipm_jax.operators.dense import Dense
-from fnipm_jax.operators.quadratic import Quadratic
+from fnipm_jax.kkt.linalg.factor import Factor, least_shift
+from fnipm_jax.kkt.operators.base import Operator
+from fnipm_jax.kkt.operators.dense import Dense
+from fnipm_jax.kkt.operators.quadratic import Quadratic
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
 
 OBLIQUE = 20.0
 """T is the identity unless a row is this many times longer than its part outside the span of earlier rows."""

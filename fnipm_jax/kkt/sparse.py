@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fnipm_jax import lanes, thresholds
 from fnipm_jax.cones.base import Frame
 from fnipm_jax.cones.nonsymmetric import NonsymmetricFrame
 from fnipm_jax.cones.orthant import DiagonalFrame
@@ -24,14 +23,15 @@ from fnipm_jax.cones.product import ProductFrame
 from fnipm_jax.cones.second_order import SecondOrderFrame
 from fnipm_jax.kkt.analysis import Analysis
 from fnipm_jax.kkt.base import KKT, Factorization, Regularization, stiffness, with_diagonal
+from fnipm_jax.kkt.linalg.factor import padding
+from fnipm_jax.kkt.linalg.indexing import take
+from fnipm_jax.kkt.linalg.sums import Coefficients, Sums
+from fnipm_jax.kkt.linalg.tape import ONE, Step, Tables, Tape
+from fnipm_jax.kkt.operators.base import Operator
+from fnipm_jax.kkt.operators.quadratic import Quadratic
 from fnipm_jax.kkt.tail import Tail
-from fnipm_jax.lanes import Tree, flatten, unflatten
-from fnipm_jax.linalg.factor import padding
-from fnipm_jax.linalg.indexing import take
-from fnipm_jax.linalg.sums import Coefficients, Sums
-from fnipm_jax.linalg.tape import ONE, Step, Tables, Tape
-from fnipm_jax.operators.base import Operator
-from fnipm_jax.operators.quadratic import Quadratic
+from fnipm_jax.runtime import lanes, thresholds
+from fnipm_jax.runtime.lanes import Tree, flatten, unflatten
 
 
 class Layout(NamedTuple):

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fnipm_jax.linalg.indexing import pairs_within, take
-from fnipm_jax.linalg.panels import Panels
-from fnipm_jax.linalg.supernodes import Supernodes
-from fnipm_jax.linalg.tape import Tape
-from fnipm_jax.operators.sparse import Sparse
-from fnipm_jax.sparse import Pattern
+from fnipm_jax.kkt.linalg.indexing import pairs_within, take
+from fnipm_jax.kkt.linalg.panels import Panels
+from fnipm_jax.kkt.linalg.supernodes import Supernodes
+from fnipm_jax.kkt.linalg.tape import Tape
+from fnipm_jax.kkt.operators.sparse import Sparse
+from fnipm_jax.problems.sparse import Pattern
 
 
 class Tail:

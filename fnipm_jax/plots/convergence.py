@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fnipm_jax.plots._figure import figure_and_axes
-from fnipm_jax.solution import Solution
-from fnipm_jax.status import Status
+from fnipm_jax.problems.solution import Solution
+from fnipm_jax.problems.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

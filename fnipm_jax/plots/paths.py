@@ -9,7 +9,7 @@ import numpy as np
 
 from fnipm_jax.api import solve
 from fnipm_jax.classical import FeasibleFullStep, LargeUpdate
-from fnipm_jax.methods.full_newton import FullNewton
+from fnipm_jax.ipm.full_newton import FullNewton
 from fnipm_jax.plots._figure import figure_and_axes
 from fnipm_jax.problems.linear import LP
 

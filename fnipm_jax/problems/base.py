@@ -11,19 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fnipm_jax import lanes
+from fnipm_jax.ipm.model import Guess, Model
 from fnipm_jax.ipm.run import Outcome
-from fnipm_jax.lanes import Tree
-from fnipm_jax.newton.model import Guess, Model
-from fnipm_jax.operators.base import Operator
-from fnipm_jax.operators.dense import Dense
-from fnipm_jax.operators.sparse import Sparse
-from fnipm_jax.precision import native, refuse_masked
+from fnipm_jax.kkt.operators.base import Operator
+from fnipm_jax.kkt.operators.dense import Dense
+from fnipm_jax.kkt.operators.sparse import Sparse
 from fnipm_jax.problems import hessian
+from fnipm_jax.problems.precision import native, refuse_masked
+from fnipm_jax.problems.solution import Certificate, Record, Residuals, Solution
+from fnipm_jax.problems.sparse import SparseMatrix, as_sparse, is_sparse, with_all_entries
+from fnipm_jax.problems.status import RUNNING, Status
 from fnipm_jax.problems.structure import INFINITY, dense_if_mostly_filled, sparse_if_mostly_zeros
-from fnipm_jax.solution import Certificate, Record, Residuals, Solution
-from fnipm_jax.sparse import SparseMatrix, as_sparse, is_sparse, with_all_entries
-from fnipm_jax.status import RUNNING, Status
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
 
 _USUAL_TYPES = frozenset(map(np.dtype, (np.float64, np.float32, bool)))
 

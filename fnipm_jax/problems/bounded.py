@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fnipm_jax import lanes
 from fnipm_jax.cones.box import Box
 from fnipm_jax.cones.orthant import Orthant, OrthantWithFree
-from fnipm_jax.lanes import Tree
-from fnipm_jax.linalg.indexing import take
-from fnipm_jax.newton.model import Guess, Model
-from fnipm_jax.operators.base import Operator, WithSlacks
-from fnipm_jax.precision import namespace
+from fnipm_jax.ipm.model import Guess, Model
+from fnipm_jax.kkt.linalg.indexing import take
+from fnipm_jax.kkt.operators.base import Operator, WithSlacks
 from fnipm_jax.problems.base import Problem
 from fnipm_jax.problems.hessian import in_model
+from fnipm_jax.problems.precision import namespace
+from fnipm_jax.problems.status import RUNNING, Status
 from fnipm_jax.problems.structure import INFINITY, RowSides, kinds_of
-from fnipm_jax.status import RUNNING, Status
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
 
 
 def with_infinities(bounds: Array) -> Array:

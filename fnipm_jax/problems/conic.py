@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fnipm_jax import lanes
 from fnipm_jax.cones.base import Cone
 from fnipm_jax.cones.exponential import ExponentialCones
 from fnipm_jax.cones.orthant import Orthant, OrthantWithFree
@@ -17,14 +16,13 @@ from fnipm_jax.cones.power import PowerCones
 from fnipm_jax.cones.product import Product
 from fnipm_jax.cones.second_order import SecondOrderCones
 from fnipm_jax.cones.semidefinite import SemidefiniteCones
+from fnipm_jax.ipm.model import Guess, Model
 from fnipm_jax.ipm.run import Outcome
-from fnipm_jax.lanes import Tree
-from fnipm_jax.linalg.indexing import take
-from fnipm_jax.newton.model import Guess, Model
-from fnipm_jax.operators.base import Blocks, Operator
-from fnipm_jax.operators.dense import Dense
-from fnipm_jax.operators.quadratic import Quadratic
-from fnipm_jax.operators.sparse import Sparse
+from fnipm_jax.kkt.linalg.indexing import take
+from fnipm_jax.kkt.operators.base import Blocks, Operator
+from fnipm_jax.kkt.operators.dense import Dense
+from fnipm_jax.kkt.operators.quadratic import Quadratic
+from fnipm_jax.kkt.operators.sparse import Sparse
 from fnipm_jax.problems.base import Problem, as_operator, problem
 from fnipm_jax.problems.blocks import (
     PSD,
@@ -39,9 +37,11 @@ from fnipm_jax.problems.blocks import (
     mirror_of,
 )
 from fnipm_jax.problems.hessian import in_model
-from fnipm_jax.solution import Residuals, Solution
-from fnipm_jax.sparse import Pattern, SparseMatrix
-from fnipm_jax.status import Status
+from fnipm_jax.problems.solution import Residuals, Solution
+from fnipm_jax.problems.sparse import Pattern, SparseMatrix
+from fnipm_jax.problems.status import Status
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
 
 
 def _asymmetry(entries: Any, mirrored: Any, axis: Any) -> Any:

@@ -15,16 +15,16 @@ import scipy.sparse as sp
 from jax import Array
 from scipy.sparse.linalg import splu
 
-from fnipm_jax import lanes
-from fnipm_jax.lanes import Tree
-from fnipm_jax.linalg.definite import dense_is_definite, sparse_is_definite
-from fnipm_jax.linalg.indexing import take
-from fnipm_jax.operators.base import Operator, add_diagonal
-from fnipm_jax.operators.dense import Dense
-from fnipm_jax.operators.quadratic import Quadratic
-from fnipm_jax.operators.sparse import Sparse
+from fnipm_jax.kkt.linalg.definite import dense_is_definite, sparse_is_definite
+from fnipm_jax.kkt.linalg.indexing import take
+from fnipm_jax.kkt.operators.base import Operator, add_diagonal
+from fnipm_jax.kkt.operators.dense import Dense
+from fnipm_jax.kkt.operators.quadratic import Quadratic
+from fnipm_jax.kkt.operators.sparse import Sparse
+from fnipm_jax.problems.sparse import Pattern, SparseMatrix
 from fnipm_jax.problems.structure import known
-from fnipm_jax.sparse import Pattern, SparseMatrix
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
 
 ASYMMETRY = 1e-5
 """Pᵢⱼ and Pⱼᵢ may differ by this share of √(Pᵢᵢ Pⱼⱼ)."""

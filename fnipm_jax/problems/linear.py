@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fnipm_jax import lanes
 from fnipm_jax.cones.orthant import Orthant
+from fnipm_jax.ipm.model import Guess, Model
 from fnipm_jax.ipm.run import Outcome
-from fnipm_jax.lanes import Tree
-from fnipm_jax.newton.model import Guess, Model
-from fnipm_jax.operators.base import Operator
+from fnipm_jax.kkt.operators.base import Operator
 from fnipm_jax.problems.base import Problem, as_array, as_operator, problem
 from fnipm_jax.problems.bounded import Bounded
+from fnipm_jax.problems.solution import Solution
 from fnipm_jax.problems.structure import INFINITY, RowSides
-from fnipm_jax.solution import Solution
+from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
 
 
 @problem

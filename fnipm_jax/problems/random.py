@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax.lanes import einsum, matmul
-from fnipm_jax.modes import default_modes
 from fnipm_jax.problems.conic import SDP
 from fnipm_jax.problems.linear import LP
+from fnipm_jax.runtime.lanes import einsum, matmul
+from fnipm_jax.runtime.modes import default_modes
 
 DISTRIBUTIONS = ("normal", "uniform", "lognormal")
 

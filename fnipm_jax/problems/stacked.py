@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fnipm_jax import lanes
-from fnipm_jax.newton.model import Model
-from fnipm_jax.operators.base import Operator
+from fnipm_jax.ipm.model import Model
+from fnipm_jax.kkt.operators.base import Operator
 from fnipm_jax.problems.base import as_array, as_operator
 from fnipm_jax.problems.bounded import Bounded
+from fnipm_jax.problems.sparse import stack_rows
 from fnipm_jax.problems.structure import RowSides
-from fnipm_jax.sparse import stack_rows
+from fnipm_jax.runtime import lanes
 
 
 class Stacked(Bounded):

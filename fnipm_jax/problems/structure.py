@@ -13,12 +13,12 @@ from fnipm_jax.cones.product import Product
 from fnipm_jax.cones.second_order import SecondOrderCones
 from fnipm_jax.cones.semidefinite import SemidefiniteCones
 from fnipm_jax.cones.sides import Sides
+from fnipm_jax.ipm.model import Model
 from fnipm_jax.kkt.analysis import ConeGroup
-from fnipm_jax.kkt.plan import Structure
-from fnipm_jax.newton.model import Model
-from fnipm_jax.operators.base import Blocks, WithSlacks
-from fnipm_jax.operators.sparse import Sparse
-from fnipm_jax.sparse import Pattern, SparseMatrix
+from fnipm_jax.kkt.operators.base import Blocks, WithSlacks
+from fnipm_jax.kkt.operators.sparse import Sparse
+from fnipm_jax.problems.sparse import Pattern, SparseMatrix
+from fnipm_jax.runtime.plan import Structure
 
 INFINITY = 1e20
 """A bound or a right-hand side of this magnitude is infinite."""

@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from fnipm_jax.linalg.indexing import aligned
-from fnipm_jax.modes import default_modes, x64_enabled
+from fnipm_jax.kkt.linalg.indexing import aligned
+from fnipm_jax.runtime.modes import default_modes, x64_enabled
 
 LEAST_BYTES = 1 << 17
 """A core is used only if it gets this much data, counting a shared array once for each member."""

@@ -11,16 +11,16 @@ from collections.abc import Iterator
 
 import jax
 
-from fnipm_jax import lanes, xla
 from fnipm_jax.kkt.analysis import Analysis
-from fnipm_jax.kkt.plan import LinearSolver, Pivoting, Plan, Request, Storage, Structure
-from fnipm_jax.linalg.bordered import Bordered
-from fnipm_jax.linalg.cholesky import Cholesky, InvertedCholesky, WholeInverse
-from fnipm_jax.linalg.elimination import BLOCK
-from fnipm_jax.linalg.factor import Factor
-from fnipm_jax.linalg.inverse_factor import InverseFactor
-from fnipm_jax.linalg.tape import Step, cpu_step, solving_steps
-from fnipm_jax.linalg.taped import Taped
+from fnipm_jax.kkt.linalg.bordered import Bordered
+from fnipm_jax.kkt.linalg.cholesky import Cholesky, InvertedCholesky, WholeInverse
+from fnipm_jax.kkt.linalg.elimination import BLOCK
+from fnipm_jax.kkt.linalg.factor import Factor
+from fnipm_jax.kkt.linalg.inverse_factor import InverseFactor
+from fnipm_jax.kkt.linalg.tape import Step, cpu_step, solving_steps
+from fnipm_jax.kkt.linalg.taped import Taped
+from fnipm_jax.runtime import lanes, xla
+from fnipm_jax.runtime.plan import LinearSolver, Pivoting, Plan, Request, Storage, Structure
 
 CPU_LANES = 64
 """From this width on the compiler vectorises every loop across the lanes. More only wait longer."""

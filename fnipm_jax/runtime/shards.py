@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from fnipm_jax.xla import MANUAL_TYPES
+from fnipm_jax.runtime.xla import MANUAL_TYPES
 
 Batched = Callable[[Sequence[Array], tuple[int, ...]], list[Array]]
 

@@ -18,12 +18,11 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from fnipm_jax import lanes, xla
-from fnipm_jax.kkt.plan import Plan, Request
-from fnipm_jax.lanes import Tree
-from fnipm_jax.modes import default_modes, x64_enabled
-from fnipm_jax.precision import cast
-from fnipm_jax.runtime import chunks, devices, programs, shards
+from fnipm_jax.problems.precision import cast
+from fnipm_jax.runtime import chunks, devices, lanes, programs, shards, xla
+from fnipm_jax.runtime.lanes import Tree
+from fnipm_jax.runtime.modes import default_modes, x64_enabled
+from fnipm_jax.runtime.plan import Plan, Request
 from fnipm_jax.runtime.planner import ANY_BATCH, choose, open_batch_group
 
 log = logging.getLogger("fnipm_jax")

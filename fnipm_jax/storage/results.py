@@ -15,9 +15,9 @@ from fnipm_jax.files.conic_model import ConicModel
 from fnipm_jax.problems.conic import ConeProgram
 from fnipm_jax.problems.linear import GeneralLP
 from fnipm_jax.problems.quadratic import QP
-from fnipm_jax.solution import Solution
-from fnipm_jax.sparse import SparseMatrix
-from fnipm_jax.status import Status
+from fnipm_jax.problems.solution import Solution
+from fnipm_jax.problems.sparse import SparseMatrix
+from fnipm_jax.problems.status import Status
 from fnipm_jax.storage.atomic import atomic_write
 
 FORMAT = "fnipm-solution"

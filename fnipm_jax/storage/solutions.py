@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fnipm_jax.solution import Basis, Certificate, Residuals, Solution
+from fnipm_jax.problems.solution import Basis, Certificate, Residuals, Solution
 from fnipm_jax.storage.npz import Archive, open_npz, write_npz
 
 FORMAT = "fnipm-batch"

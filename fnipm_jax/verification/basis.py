@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 
-from fnipm_jax.solution import AT_LOWER, AT_UPPER, AT_ZERO, BASIC
+from fnipm_jax.problems.solution import AT_LOWER, AT_UPPER, AT_ZERO, BASIC
 from fnipm_jax.verification.findings import ROUNDING, Finding, compare, failure, failures
 from fnipm_jax.verification.form import Answer, Form
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fnipm_jax.problems.base import Problem
 from fnipm_jax.problems.linear import LP, General
-from fnipm_jax.sparse import SparseMatrix
+from fnipm_jax.problems.sparse import SparseMatrix
 from fnipm_jax.verification.form import INFINITE
 
 

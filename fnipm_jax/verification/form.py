@@ -13,8 +13,8 @@ from fnipm_jax.problems.blocks import PSD, Block, Group, NonNegative, Triples, g
 from fnipm_jax.problems.conic import SDP, ConeProgram, DualForm
 from fnipm_jax.problems.linear import GeneralLP
 from fnipm_jax.problems.quadratic import QP
-from fnipm_jax.sparse import SparseMatrix
-from fnipm_jax.status import Status
+from fnipm_jax.problems.sparse import SparseMatrix
+from fnipm_jax.problems.status import Status
 
 INFINITE = 1e20
 """A bound or row side of this magnitude is infinite."""

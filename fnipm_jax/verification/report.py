@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fnipm_jax.status import Status
+from fnipm_jax.problems.status import Status
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

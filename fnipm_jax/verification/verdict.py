@@ -8,15 +8,15 @@ import jax
 import numpy as np
 
 from fnipm_jax.files.conic_model import ConicModel
-from fnipm_jax.modes import default_modes
-from fnipm_jax.precision import default_tol
 from fnipm_jax.problems.base import Problem
 from fnipm_jax.problems.conic import SDP, ConeProgram
 from fnipm_jax.problems.linear import LP, GeneralLP
+from fnipm_jax.problems.precision import default_tol
 from fnipm_jax.problems.quadratic import QP
-from fnipm_jax.solution import Solution
-from fnipm_jax.sparse import SparseMatrix
-from fnipm_jax.status import Status
+from fnipm_jax.problems.solution import Solution
+from fnipm_jax.problems.sparse import SparseMatrix
+from fnipm_jax.problems.status import Status
+from fnipm_jax.runtime.modes import default_modes
 from fnipm_jax.verification.basis import check_basis
 from fnipm_jax.verification.certificates import check_farkas, check_ray
 from fnipm_jax.verification.faults import fault_of

@@ -17,7 +17,7 @@ from benchmarks.race import OURS, Entry, Race, Timing, best_of_rounds
 from benchmarks.solvers import files
 from fnipm_jax.plots.benchmark import Bar, plot_benchmark
 from fnipm_jax.problems.conic import DualForm
-from fnipm_jax.solution import Certificate
+from fnipm_jax.problems.solution import Certificate
 from tests import public_data
 
 pytestmark = pytest.mark.usefixtures("unoptimized")

@@ -12,7 +12,7 @@ import pytest
 
 import fnipm_jax as fn
 from fnipm_jax.cli import batch_chunks, batch_sources
-from fnipm_jax.driver import memory
+from fnipm_jax.runtime import memory
 from fnipm_jax.storage import load_solutions
 from fnipm_jax.storage.npz import open_npz
 

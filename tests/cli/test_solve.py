@@ -19,7 +19,7 @@ import pytest
 import fnipm_jax as fn
 from fnipm_jax.cli import solve
 from fnipm_jax.cli.solver_options import METHODS
-from fnipm_jax.driver import memory, watched
+from fnipm_jax.runtime import memory, watched
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
 

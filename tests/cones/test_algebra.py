@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from fnipm_jax import lanes
 from fnipm_jax.cones.orthant import Orthant
 from fnipm_jax.cones.product import Product
 from fnipm_jax.cones.second_order import SecondOrderCones
 from fnipm_jax.cones.semidefinite import SemidefiniteCones
+from fnipm_jax.runtime import lanes
 
 LANES = 20
 CONES = {

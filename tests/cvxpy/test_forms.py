@@ -10,10 +10,10 @@ import scipy.sparse as sp
 import fnipm_jax as fn
 from fnipm_jax import api
 from fnipm_jax.cvxpy import Layer
-from fnipm_jax.cvxpy.affine import Affine, matrix_of
-from fnipm_jax.cvxpy.parametric_forms import LinearForm
+from fnipm_jax.interfaces.cvxpy.affine import Affine, matrix_of
+from fnipm_jax.interfaces.cvxpy.parametric_forms import LinearForm
 from fnipm_jax.problems.conic import DualForm
-from fnipm_jax.sparse import SparseMatrix
+from fnipm_jax.problems.sparse import SparseMatrix
 from tests.cvxpy import support
 from tests.cvxpy.support import CASES, TIGHT, normal
 

@@ -13,11 +13,12 @@ import scipy.sparse as sp
 from cvxpy.tests import solver_test_helpers as standard
 
 import fnipm_jax as fn
-from fnipm_jax.cvxpy import FNIPM, solver
-from fnipm_jax.cvxpy.forms import best_form
-from fnipm_jax.cvxpy.solver import canonical
+from fnipm_jax.cvxpy import FNIPM
+from fnipm_jax.interfaces.cvxpy import solver
+from fnipm_jax.interfaces.cvxpy.forms import best_form
+from fnipm_jax.interfaces.cvxpy.solver import canonical
 from fnipm_jax.problems.conic import DualForm
-from fnipm_jax.sparse import SparseMatrix
+from fnipm_jax.problems.sparse import SparseMatrix
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
 

@@ -14,7 +14,7 @@ import scipy.optimize
 
 import fnipm_jax as fn
 from fnipm_jax import Status
-from fnipm_jax.solution import Certificate
+from fnipm_jax.problems.solution import Certificate
 from tests.support import as_numpy, planted_lps, relative_error
 
 INF, LARGEST = np.inf, np.finfo(float).max

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 from fnipm_jax.kernels import minimize_with_barrier
-from fnipm_jax.status import Status
+from fnipm_jax.problems.status import Status
 
 
 def ball(x):

@@ -5,7 +5,7 @@ import pytest
 import scipy.optimize
 
 import fnipm_jax as fn
-from fnipm_jax.sparse import Pattern, SparseMatrix
+from fnipm_jax.problems.sparse import Pattern, SparseMatrix
 from tests.support import as_numpy, relative_error
 
 SOLVERS = ["by_rows", "by_variables", "sparse"]

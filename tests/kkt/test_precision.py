@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import fnipm_jax as fn
-from fnipm_jax.linalg.cholesky import Cholesky
-from fnipm_jax.linalg.mixed import mixed_factor
+from fnipm_jax.kkt.linalg.cholesky import Cholesky
+from fnipm_jax.kkt.linalg.mixed import mixed_factor
 from tests.kkt.support import assert_verified, by_highs, general_lps, one_of, slow, standard_lps
 from tests.support import as_numpy, planted, relative_error
 

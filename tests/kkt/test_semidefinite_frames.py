@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from fnipm_jax.cones.semidefinite import ROUGH_ORDER, SemidefiniteCones
-from fnipm_jax.operators.sparse import Sparse
-from fnipm_jax.operators.sparse_schur import Places, schur_matrix
-from fnipm_jax.sparse import Pattern
+from fnipm_jax.kkt.operators.sparse import Sparse
+from fnipm_jax.kkt.operators.sparse_schur import Places, schur_matrix
+from fnipm_jax.problems.sparse import Pattern
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
 ORDER, ROWS = 16, 7

@@ -6,7 +6,7 @@ import pytest
 
 from fnipm_jax import Solution, Status
 from fnipm_jax.plots.convergence import plot_convergence
-from fnipm_jax.solution import Record
+from fnipm_jax.problems.solution import Record
 
 Figure = pytest.importorskip("matplotlib.figure").Figure
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

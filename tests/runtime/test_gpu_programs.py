@@ -10,10 +10,8 @@ import fnipm_jax as fn
 from benchmarks import device_program, hlo
 from benchmarks.device_program import gpu_layout
 from benchmarks.gpu_cases import CASES
-from fnipm_jax import lanes
-from fnipm_jax.kkt import plan
 from fnipm_jax.problems.structure import structure_of
-from fnipm_jax.runtime import planner
+from fnipm_jax.runtime import lanes, plan, planner
 from tests.kkt.support import assert_verified, by_highs, general_lps, one_of, slow
 from tests.support import as_numpy, member, planted_lps, planted_sdps, relative_error
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import fnipm_jax as fn
-from fnipm_jax.solution import Certificate, Residuals
+from fnipm_jax.problems.solution import Certificate, Residuals
 from fnipm_jax.storage.results import write_result
 
 STORED = Path(__file__).parent / "version_1"

@@ -11,8 +11,8 @@ import scipy.sparse
 import fnipm_jax as fn
 from benchmarks.dressings import FAMILIES, dressed
 from fnipm_jax.problems.conic import DualForm
-from fnipm_jax.solution import Certificate, Residuals
-from fnipm_jax.sparse import SparseMatrix
+from fnipm_jax.problems.solution import Certificate, Residuals
+from fnipm_jax.problems.sparse import SparseMatrix
 
 INF = np.inf
 INFEASIBLE, UNBOUNDED = fn.Status.PRIMAL_INFEASIBLE, fn.Status.DUAL_INFEASIBLE

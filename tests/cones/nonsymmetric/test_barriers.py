@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from fnipm_jax import lanes
 from fnipm_jax.cones.base import Curve
 from fnipm_jax.cones.exponential import ExponentialCones
 from fnipm_jax.cones.power import PowerCones
 from fnipm_jax.cones.taylor import Taylor
 from fnipm_jax.problems.blocks import Exponential, Power, groups_of
+from fnipm_jax.runtime import lanes
 from fnipm_jax.verification.triples import shortfall
 from tests.cones.nonsymmetric.support import complementary, exponential_barrier, power_barrier
 

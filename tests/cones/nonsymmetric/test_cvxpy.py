@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from fnipm_jax.cvxpy import FNIPM
-from fnipm_jax.cvxpy.forms import best_form
-from fnipm_jax.cvxpy.solver import canonical
+from fnipm_jax.interfaces.cvxpy.forms import best_form
+from fnipm_jax.interfaces.cvxpy.solver import canonical
 from fnipm_jax.problems.conic import DualForm
 
 pytestmark = pytest.mark.usefixtures("unoptimized")

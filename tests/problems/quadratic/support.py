@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import fnipm_jax as fn
-from fnipm_jax.sparse import Pattern, SparseMatrix
+from fnipm_jax.problems.sparse import Pattern, SparseMatrix
 
 INF = np.inf
 SOLVERS = ["by_rows", "by_variables", "sparse"]

@@ -6,8 +6,9 @@ import pytest
 import scipy.sparse
 
 import fnipm_jax as fn
-from fnipm_jax import classical, lanes
+from fnipm_jax import classical
 from fnipm_jax.problems import hessian
+from fnipm_jax.runtime import lanes
 from tests.problems.quadratic.support import INF, banded, gram, stored
 
 pytestmark = pytest.mark.usefixtures("unoptimized")

@@ -1,0 +1,1 @@
+"""The solver as a function of tensors. Users import it from `fnipm_jax.torch`."""

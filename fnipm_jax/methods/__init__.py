@@ -1,1 +1,0 @@
-"""The methods: each is a start and a step."""

@@ -1,1 +1,0 @@
-"""The model, and its Newton step: what stands above the KKT solvers."""

@@ -1,0 +1,34 @@
+"""The simplex method, as a user names it. Its pivots are in `simplex`, and its steps are its fallback's."""
+
+from typing import ClassVar
+
+from fnipm_jax.ipm.adaptive import Adaptive
+from fnipm_jax.ipm.method import value
+
+
+@value()
+class Simplex(Adaptive):
+    """Pivots to an optimal vertex of an LP, and returns its `basis`.
+
+    It starts from the basis of `start`; or in a batch with a shared A from that of the first member; or else
+    from none. A member that spends its budget of pivots, or whose result fails the stopping test, is solved by
+    `Adaptive` and crossover. One that the pivots alone solve has 0 `iterations`, and its pivots as
+    `outer_iterations`.
+
+    Attributes:
+        max_pivots: that budget. By default it follows what the fallback would cost.
+    """
+
+    max_pivots: int | None = None
+
+    order: ClassVar[None] = None  # type: ignore[misc]
+    mixed_precision: ClassVar[bool] = False  # type: ignore[misc]
+    polyhedral_only = True
+    takes_quadratic = False
+    takes_nonsymmetric = False
+
+    def __post_init__(self) -> None:
+        if self.max_pivots is not None and (
+            type(self.max_pivots) is not int or not 0 <= self.max_pivots < 2**30
+        ):
+            raise ValueError(f"max_pivots must be a whole number below 2**30, not {self.max_pivots!r}")

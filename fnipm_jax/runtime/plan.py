@@ -1,0 +1,212 @@
+"""How a batch is solved, and the structure and request from which `planner` chooses that."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypeVar, get_args
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fnipm_jax.kkt.analysis import Analysis, ConeGroup, analyze
+from fnipm_jax.kkt.base import KKT
+from fnipm_jax.kkt.by_rows import ByRows
+from fnipm_jax.kkt.by_variables import ByVariables
+from fnipm_jax.kkt.coupled import CoupledByRows
+from fnipm_jax.kkt.linalg.factor import Factor
+from fnipm_jax.kkt.linalg.tape import SINGLE, Step
+from fnipm_jax.kkt.operators.base import Operator, Transposed
+from fnipm_jax.kkt.operators.dense import Dense
+from fnipm_jax.kkt.operators.gathered import Gathered
+from fnipm_jax.kkt.operators.interleaved import Interleaved
+from fnipm_jax.kkt.operators.quadratic import Quadratic
+from fnipm_jax.kkt.operators.rowwise import Rowwise
+from fnipm_jax.kkt.operators.shared import Shared
+from fnipm_jax.kkt.operators.sparse import Sparse
+from fnipm_jax.kkt.orthogonalized import Orthogonalized
+from fnipm_jax.kkt.sparse import SparseLDL, layout_of
+from fnipm_jax.problems.sparse import Pattern
+from fnipm_jax.runtime import lanes
+
+T = TypeVar("T")
+
+LinearSolver = Literal["auto", "by_rows", "by_variables", "sparse"]
+LINEAR_SOLVERS = get_args(LinearSolver)
+Vertex = Literal["crossover", "simplex", "active set"] | None
+Storage = Literal["as given", "interleaved", "rowwise", "shared", "gathered"]
+
+
+class Structure(NamedTuple):
+    """What is known of a problem's model without its values."""
+
+    rows: int
+    variables: int
+    """With the slacks."""
+    slacks: int
+    entries: int
+    """The stored values of A."""
+    sparse: bool
+    pattern: Pattern | None
+    """None if A is dense, and the sparse solver was not asked for."""
+    second_order: tuple[ConeGroup, ...]
+    semidefinite: bool
+    boxed: bool = False
+    """Whether each variable has room for two bounds."""
+    coupled: bool = False
+    """Whether P has entries off its diagonal, or on a curved cone."""
+    coupling: Pattern | None = None
+    """Those entries, if A has a pattern and they are not on a curved cone."""
+
+    @property
+    def polyhedral(self) -> bool:
+        """Whether every cone is linear."""
+        return not (self.second_order or self.semidefinite)
+
+    def analysis(self) -> Analysis | None:
+        """That of the sparse solver; None if it does not apply, or its matrix is too large."""
+        if self.pattern is None or self.semidefinite or (self.coupled and self.coupling is None):
+            return None
+        return analyze(self.pattern, self.second_order, self.coupling)
+
+
+class Request(NamedTuple):
+    """A structure, and what the caller has fixed."""
+
+    structure: Structure
+    itemsize: int
+    linear_solver: LinearSolver = "auto"
+    tile: int | None = None
+    extra_numbers: int = 0
+    """What a lane holds besides the solver's own arrays, such as a trace."""
+    mixed: bool = False
+    """Whether mixed precision is asked for."""
+    vertex: Vertex = None
+    max_pivots: int | None = None
+
+
+class Pivoting(NamedTuple):
+    """How the members of a batch pivot."""
+
+    room: int
+    """The pivots that a member's own tableau keeps as factors; 0 if it is updated whole."""
+    across_lanes: bool
+    """Whether the members of a tile pivot together."""
+    budget: int = -1
+    """The pivots before the interior-point method takes over; -1 if that comes first."""
+    leads: bool = False
+    """Whether those begin at the basis of the first member."""
+    shared_room: int = 0
+    """As `room`, for them."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """How the members of one batch are solved."""
+
+    linear_solver: LinearSolver
+    storage: Storage
+    factor: type[Factor] | None
+    """The factor of a dense solver."""
+    width: int
+    """The number of lanes in a tile."""
+    order: int
+    """The degree of the default method's curve."""
+    trials: int
+    """The bisections of its search."""
+    refines: bool
+    """Whether it refines from its first step, and not only once a step has missed its aim."""
+    transposed: bool = False
+    """Whether the storage holds Aᵀ."""
+    step: Step = SINGLE
+    """That of the sparse solver's tape."""
+    analysis: Analysis | None = dataclasses.field(default=None, repr=False)
+    branches: bool = True
+    """Whether work is skipped that no lane needs. On an accelerator each such choice makes the host wait."""
+    in_calls: bool = False
+    """Whether the stretches between library calls are each compiled as one call; see `xla`."""
+    safeguards: bool = True
+    """Whether a step can refine and take a second factor. Without `branches`, the usual step cannot."""
+    orthogonalized: bool = False
+    """Whether the rows of A are made orthogonal for the normal equations."""
+    mixed: bool = False
+    """Whether a dense factor is tried in float32 first."""
+    lane_bytes: int = 0
+    """The working memory that a lane is taken to need."""
+    pivoting: Pivoting | None = None
+    platform: str = "cpu"
+
+    @property
+    def unrolled(self) -> bool:
+        """Whether `repeat` traces every pass."""
+        return not (self.branches or self.safeguards) and self.factor is not None
+
+    @property
+    def pivots_first(self) -> bool:
+        """Whether the interior-point method is only the fallback."""
+        return self.pivoting is not None and self.pivoting.budget >= 0
+
+    @property
+    def leads(self) -> bool:
+        """Whether the first member is solved before the batch."""
+        return self.pivoting is not None and self.pivoting.leads
+
+    def __str__(self) -> str:
+        factor = f"a tape of width {self.step.width}" if self.factor is None else self.factor.__name__
+        if self.analysis is not None and (tail := self.analysis.tail):
+            factor += f" and {len(tail.panel_counts)} supernodes of width {tail.shape.width}"
+        factor += " in mixed precision" if self.mixed else " on orthogonal rows" if self.orthogonalized else ""
+        storage = f"A {self.storage}, {self.width} lanes"
+        return f"{self.linear_solver} with {factor}, {storage}, a curve of order {self.order}"
+
+    def if_any(self, condition: Array, update: Callable[[T], T], state: T) -> T:
+        """`update(state)`, which must change nothing that matters in the lanes where the condition fails."""
+        return lanes.if_any(condition, update, state) if self.branches else update(state)
+
+    def repeat(
+        self, passes: range, body: Callable[[Any, T], T], state: T, needed: Callable[[Any, T], Any]
+    ) -> T:
+        """The state after `body(index, state)` for each pass. Those past the `needed` ones have no effect.
+
+        An accelerator's usual step is unrolled, so that its passes fuse. The index is then a Python integer.
+        """
+        if self.unrolled:
+            for index in passes:
+                state = state if needed(index, state) is False else body(index, state)
+            return state
+        first: Any = np.int32(passes.start)
+        if not self.branches:
+            return lax.fori_loop(first, np.int32(passes.stop), body, state)
+        return lax.while_loop(lambda own: needed(*own), lambda own: (own[0] + 1, body(*own)), (first, state))[1]
+
+    def store(self, matrix: Operator) -> Operator:
+        """A problem's matrix in the form that this plan computes with."""
+        if self.storage == "gathered":
+            assert isinstance(matrix, Sparse)
+            return Gathered.of(matrix, in_calls=self.step.one_call)
+        held = matrix.transposed() if self.transposed else matrix
+        if self.storage != "as given":
+            assert isinstance(held, Dense)
+            if self.storage == "interleaved":
+                held = Interleaved(jnp.moveaxis(held.stack, 0, -1))
+            else:
+                held = (Rowwise if self.storage == "rowwise" else Shared.of)(held.stack[0])
+        return Transposed(held, matrix.rows) if self.transposed else held
+
+    def store_coupling(self, matrix: Operator | None) -> Operator | None:
+        """The same for the entries of P off its diagonal."""
+        if matrix is None:
+            return None
+        as_given = self.storage == "shared" or (self.factor is None and isinstance(matrix, Dense))
+        return matrix if as_given else dataclasses.replace(self, transposed=False).store(matrix)
+
+    def kkt(self, A: Operator, P: Quadratic | None) -> KKT:
+        """The solver for stored matrices."""
+        if self.factor is None:
+            assert self.analysis is not None
+            return SparseLDL(A, P, layout_of(self.analysis, self.step), self.analysis)
+        if self.linear_solver == "by_variables":
+            return ByVariables(A, P, self.factor, self.mixed)
+        if self.orthogonalized:
+            return Orthogonalized(A, P, self.factor, self.store)
+        coupled = P is not None and (P.coupling is not None or P.on_curved)
+        return CoupledByRows(A, P) if P and coupled else ByRows(A, P, self.factor, self.mixed)

@@ -1,0 +1,84 @@
+"""One long solve, run a slice at a time so that the host can show its progress and stop it.
+
+Each slice is the compiled loop. It scales the data again, and its iterates are those of an unbroken solve.
+"""
+
+import functools
+import sys
+import time
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from tqdm import tqdm
+
+from fnipm_jax.ipm.loop import Carry
+from fnipm_jax.runtime import interrupts, lanes, programs, xla
+from fnipm_jax.runtime.signature import Arguments, Outline
+
+SLICE_SECONDS = 1.0
+"""A slice lasts about this long, or one iteration."""
+
+
+class Interrupted(UserWarning):
+    """Ctrl-C has stopped a solve, which returns its best iterate."""
+
+
+@programs.watch.cached
+def sliced_program(outline: Outline) -> tuple[Any, Carry]:
+    """From (arguments, carry, passes) to (result, carry, unfinished); and the shapes of that carry.
+
+    A carry of zeros stands for the beginning. The call uses up its carry, and its result is zero until the end.
+    """
+    plan = outline.reports.plan(1, "cpu", (False,) * len(jax.tree.leaves(outline.member)))
+
+    @xla.tracing_for("cpu")
+    def advance(arguments: Arguments, saved: Carry, passes: Array) -> tuple[Any, Carry, Array]:
+        run, begun = outline.run(plan, lanes.one_lane(arguments)), saved.state.status[0] != 0
+        end = run.loop.run(jax.tree.map(functools.partial(jnp.where, begun), saved, run.first), passes)
+
+        def reported() -> Any:
+            return arguments[0].report(lanes.only_lane(run.outcome(end)))
+
+        unfinished = end.unfinished()
+        blank = jax.eval_shape(reported)
+        return lax.cond(unfinished, lambda: lanes.zeros_like(blank), reported), end, unfinished
+
+    shapes = jax.eval_shape(lambda own: outline.run(plan, lanes.one_lane(own)).first, outline.member)
+    program = jax.jit(lambda *given: xla.in_calls(advance, given)(*given), donate_argnums=1)
+    return program.lower(outline.member, shapes, np.int32(0)).compile(), shapes
+
+
+def solve_watched(outline: Outline, arguments: Arguments, time_limit: float | None) -> Any:
+    """The result of one problem. At the time limit or on Ctrl-C, one more step ends it as `max_iter` would."""
+    programs.watch.make_room()
+    advance, shapes = sliced_program(outline)
+    problem, settings, start = jax.device_put(arguments)
+    saved = jax.tree.map(lambda leaf: jax.device_put(np.zeros(leaf.shape, leaf.dtype), may_alias=False), shapes)
+    deadline, length = time.perf_counter() + (np.inf if time_limit is None else time_limit), 2
+    shown = sys.stderr is not None and sys.stderr.isatty()
+    line = tqdm(bar_format="solving: {elapsed}{postfix}", disable=not shown, leave=False, delay=SLICE_SECONDS)
+    with interrupts.noted() as interrupted, line:
+        while True:
+            began = time.perf_counter()
+            result, saved, unfinished = advance((problem, settings, start), saved, np.int32(length))
+            if not unfinished:
+                break
+            del result
+            now, state = time.perf_counter(), saved.state
+            with np.errstate(all="ignore"):  # κ/τ is close to the μ of the iterate that the point stands for
+                mu = (np.array(state.point.kappa) / np.array(state.point.tau))[0]
+            line.set_postfix_str(
+                f"iteration {np.array(state.iterations)[0]}" + (f", mu {mu:.1e}" if mu else ""), False
+            )
+            line.update()
+            if interrupted.is_set() or now >= deadline:
+                settings = settings._replace(max_iter=np.zeros((), np.int32))
+            fitting = length * min(SLICE_SECONDS, deadline - now) / (now - began)
+            length = int(np.clip(fitting, 1, 8 * length))
+    if interrupted.is_set():
+        warnings.warn("Ctrl-C stopped the solve at its best iterate", Interrupted, stacklevel=2)
+    return result
