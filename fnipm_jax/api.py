@@ -3,7 +3,7 @@
 import functools
 import numbers
 from collections.abc import Sequence
-from typing import Any, Literal, get_args
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ import numpy as np
 
 from fnipm_jax.ipm.adaptive import Adaptive
 from fnipm_jax.ipm.method import Method, require
-from fnipm_jax.ipm.run import Settings
+from fnipm_jax.ipm.prepare import Settings
+from fnipm_jax.pivots.simplex import Simplex
 from fnipm_jax.problems.base import Problem, as_array
 from fnipm_jax.problems.precision import cast, default_tol, is_traced, refuse_masked, with_precision
 from fnipm_jax.problems.solution import Basis, Solution
@@ -19,11 +20,8 @@ from fnipm_jax.runtime.call import solve_plainly, solve_traced
 from fnipm_jax.runtime.lists import Solvers, solve_list
 from fnipm_jax.runtime.modes import default_modes
 from fnipm_jax.runtime.plan import LINEAR_SOLVERS, LinearSolver
-from fnipm_jax.runtime.signature import Options, outline_of
-from fnipm_jax.runtime.vertices import vertex_of
-
-Compilation = Literal["auto", "quick", "tuned"]
-COMPILATIONS = get_args(Compilation)
+from fnipm_jax.runtime.signature import Options, signature_of
+from fnipm_jax.runtime.vertices import wants_vertex
 
 
 @default_modes()
@@ -37,9 +35,9 @@ def solve(
     *,
     start: Any = None,
     linear_solver: LinearSolver = "auto",
-    compilation: Compilation = "auto",
     time_limit: float | None = None,
     crossover: bool = False,
+    retry: bool = True,
 ) -> Solution:
     """Solve one problem. Works under `jit`, `vmap`, `scan` and both modes of differentiation.
 
@@ -55,10 +53,11 @@ def solve(
         start: an earlier `Solution` of a problem of the same shape, or its (x, y, s), or an x, to start near.
         linear_solver: how the Newton system is solved: "by_rows", "by_variables" or "sparse". "auto" takes
             the one of least estimated cost.
-        compilation: has no effect. "auto", "quick" and "tuned" all name the one program.
         time_limit: seconds, without compilation, after which a plain call ends as at `max_iter`.
         crossover: whether to go on to an optimal vertex of an LP, or to the exact active set of a QP, and
             return its `basis`.
+        retry: whether a problem that the first attempt leaves is solved again, with every safeguard. False gives
+            the smallest program under `jit`, and such a problem then ends as INACCURATE or NUMERICAL_ERROR.
 
     Returns:
         A `Solution`. Bad values in the data give a status; only wrong shapes and options raise.
@@ -67,7 +66,7 @@ def solve(
     for name, batch in problem.batch_shapes().items():
         if batch:
             raise ValueError(f"{name} has the leading axes {batch}: use solve_batch, or jax.vmap, for a batch")
-    options = _options(problem, method, max_iter, smoothing, trace, linear_solver, compilation, crossover)
+    options = _options(problem, method, max_iter, smoothing, trace, linear_solver, crossover, retry)
     return _dispatch(problem, Settings(method, tol, max_iter, smoothing), start, options, None, time_limit)
 
 
@@ -83,8 +82,8 @@ def solve_batch(
     start: Any = None,
     tile: int | None = None,
     linear_solver: LinearSolver = "auto",
-    compilation: Compilation = "auto",
     crossover: bool = False,
+    retry: bool = True,
 ) -> Any:
     """Solve a batch: any of the problem's arrays has a leading axis (B, ...), and the others are shared.
 
@@ -99,12 +98,7 @@ def solve_batch(
         A `Solution` whose fields have the leading axis B. A member that fails does not affect the others.
     """
     if isinstance(problem, Sequence) and not isinstance(problem, str):
-        common = {
-            "trace": trace,
-            "linear_solver": linear_solver,
-            "compilation": compilation,
-            "crossover": crossover,
-        }
+        common = {"trace": trace, "linear_solver": linear_solver, "crossover": crossover, "retry": retry}
         return _solve_list(problem, Settings(method, tol, max_iter, smoothing), start, tile, common)
     problem = _check(problem, method, tol, max_iter, smoothing, trace)
     if tile is not None and (not isinstance(tile, numbers.Integral) or tile < 1):
@@ -116,7 +110,7 @@ def solve_batch(
         found = ", ".join(f"{name} has {batch}" for name, batch in batches.items())
         raise ValueError(f"the arrays must share one leading batch axis, but {found}")
     count = next(iter(batches.values()))[0]
-    options = _options(problem, method, max_iter, smoothing, trace, linear_solver, compilation, crossover)
+    options = _options(problem, method, max_iter, smoothing, trace, linear_solver, crossover, retry)
     return _dispatch(
         problem, Settings(method, tol, max_iter, smoothing), start, options._replace(tile=tile), count
     )
@@ -174,11 +168,6 @@ def _check(problem: Any, method: Any, tol: Any, max_iter: Any, smoothing: Any, t
     return problem
 
 
-def _check_choice(name: str, given: Any, choices: tuple[str, ...]) -> None:
-    if not isinstance(given, str) or given not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(choices)}, not {given!r}")
-
-
 def _options(
     problem: Problem,
     method: Method,
@@ -186,20 +175,22 @@ def _options(
     smoothing: Any,
     trace: bool,
     linear_solver: LinearSolver,
-    compilation: Compilation,
     crossover: bool,
+    retry: bool,
 ) -> Options:
-    _check_choice("linear_solver", linear_solver, LINEAR_SOLVERS)
-    _check_choice("compilation", compilation, COMPILATIONS)
+    if not isinstance(linear_solver, str) or linear_solver not in LINEAR_SOLVERS:
+        raise ValueError(f"linear_solver must be one of {', '.join(LINEAR_SOLVERS)}, not {linear_solver!r}")
+    if not isinstance(retry, bool | np.bool_):
+        raise TypeError(f"retry must be True or False, and static under jit, not {retry!r}")
     if linear_solver == "sparse" and problem.has_matrices:
         raise ValueError('linear_solver="sparse" takes no semidefinite cone; a PSD block needs "by_rows"')
     trace_rows = int(np.max(max_iter)) if trace and max_iter is not None else None
-    vertex = vertex_of(problem, method, crossover)
+    vertex = wants_vertex(problem, method, crossover)
     if vertex and not is_exact(smoothing):
         raise ValueError("smoothing asks for a point of the central path, so it cannot go with a vertex")
-    if vertex == "simplex" and trace:
+    if isinstance(method, Simplex) and trace:
         raise ValueError("Simplex has no iterates to trace; use Adaptive with crossover=True")
-    return Options(bool(trace), trace_rows, None, linear_solver, vertex)
+    return Options(linear_solver, bool(trace), trace_rows, vertex=vertex, retry=bool(retry))
 
 
 def is_exact(smoothing: Any) -> bool:
@@ -219,14 +210,12 @@ def _dispatch(
     if start is not None:
         if not method.takes_start:
             raise ValueError(f"start cannot be used with method {type(method).__name__}, which has its own")
-        start = _start_arrays(problem, start, options.vertex == "simplex")
-    if time_limit is not None and options.vertex == "simplex":  # the loop can be stopped, and pivots cannot
-        options = options._replace(vertex="crossover")
+        start = _start_arrays(problem, start, isinstance(method, Simplex))
     traced = is_traced((problem, method, tol, max_iter, smoothing, start))
     if time_limit is not None and traced:
         raise ValueError("time_limit needs a plain call, outside jit, vmap and grad; max_iter works there")
     require("time_limit", time_limit, lambda seconds: seconds > 0, "a positive number of seconds")
-    analyzed = problem.analyzed(keep_sparse=options.linear_solver == "sparse")
+    analyzed = problem.without_names().analyzed(keep_sparse=options.linear_solver == "sparse")
 
     def compute(dtype: np.dtype) -> Any:
         limit = method.max_iter(problem.rank()) if max_iter is None else max_iter
@@ -240,10 +229,10 @@ def _dispatch(
         # A plain call copies its data later, unless it solves them before it returns.
         arguments = (cast(analyzed, dtype, copy=traced), settings, cast(start, dtype))
         batched = _batched_leaves(*arguments, count)
-        outline = outline_of(options, arguments, batched)
+        signature = signature_of(options, arguments, batched)
         if traced:
-            return solve_traced(outline, arguments, batched, count)
-        return solve_plainly(outline, arguments, batched, count, time_limit)
+            return solve_traced(signature, arguments, batched, count)
+        return solve_plainly(signature, arguments, batched, count, time_limit)
 
     return with_precision(problem.precision_data(), compute, problem.was_float64, traced)
 

@@ -15,7 +15,7 @@ from jax import Array
 from fnipm_jax.classical._given import given_point
 from fnipm_jax.classical._search import best_step
 from fnipm_jax.cones.orthant import Orthant
-from fnipm_jax.ipm.method import Method, Notes, State
+from fnipm_jax.ipm.method import InteriorPointMethod, Notes, State
 from fnipm_jax.ipm.model import Guess, Model, Point, Residuals
 from fnipm_jax.ipm.newton import HomogeneousSystem, NewtonSystem
 from fnipm_jax.problems.status import Status
@@ -35,7 +35,7 @@ class Memory:
     embedded: bool = dataclasses.field(metadata={"static": True})
 
 
-class FeasibleMethod(Method):
+class FeasibleMethod(InteriorPointMethod):
     """A method whose iterates are strictly feasible."""
 
     takes_start: ClassVar[bool] = True

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fnipm_jax.classical._search import longest_step
-from fnipm_jax.ipm.method import Method, Notes, State
+from fnipm_jax.ipm.method import InteriorPointMethod, Notes, State
 from fnipm_jax.ipm.model import Guess, Model, Point, Residuals
 from fnipm_jax.ipm.newton import NewtonSystem
 from fnipm_jax.problems.status import Status
@@ -55,7 +55,7 @@ class Trial(NamedTuple):
         return jnp.maximum(self.primal_nu, self.dual_nu)
 
 
-class InfeasibleMethod(Method):
+class InfeasibleMethod(InteriorPointMethod):
     """A method for linear programs that starts at ζ(e, 0, e)."""
 
     zeta: Any

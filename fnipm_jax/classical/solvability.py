@@ -52,7 +52,7 @@ def has_optimum(lp: LP) -> bool:
     if (rank := np.linalg.matrix_rank(dense.A) if m * n else 0) < m:
         raise ValueError(f"lp.A must have independent rows, but its {m} rows have rank {rank}")
 
-    end = solve(dense, _UntilFeasible(2.0**L), tol=tol, compilation="quick")
+    end = solve(dense, _UntilFeasible(2.0**L), tol=tol)
     point = [np.asarray(part) for part in (end.x, end.y, end.s)]
     if np.isfinite(np.concatenate(point)).all() and (point[0] >= 0).all() and (point[2] >= 0).all():
         exact = [_rational(part) for part in (dense.A, b, c, *point)]

@@ -84,7 +84,7 @@ def run(args: argparse.Namespace) -> int:
     if place.process_index == 0:
         report = task | {"device": runtime.describe(place.device), "device_count": chunks.device_count}
         report |= (
-            {"process_count": place.process_count, "chunk": size, "compilation": "tuned"}
+            {"process_count": place.process_count, "chunk": size}
             | tally.report()
             | seconds
         )

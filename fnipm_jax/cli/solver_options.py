@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 from fnipm_jax import classical
-from fnipm_jax.api import COMPILATIONS
 from fnipm_jax.cli.failures import UsageError
 from fnipm_jax.ipm.adaptive import Adaptive
 from fnipm_jax.ipm.full_newton import FullNewton
@@ -16,7 +15,7 @@ from fnipm_jax.problems.base import Problem
 from fnipm_jax.problems.precision import default_tol
 from fnipm_jax.problems.status import Status
 from fnipm_jax.runtime.plan import LINEAR_SOLVERS
-from fnipm_jax.runtime.vertices import vertex_of
+from fnipm_jax.runtime.vertices import wants_vertex
 
 METHODS: dict[str, type[Method]] = {
     "adaptive": Adaptive,
@@ -30,7 +29,7 @@ DEFINITE = (Status.OPTIMAL, Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add `--method`, `--crossover`, `--tol`, `--max-iter`, `--linear-solver` and `--compilation`."""
+    """Add `--method`, `--crossover`, `--tol`, `--max-iter` and `--linear-solver`."""
     add = parser.add_argument_group("solver").add_argument
     names = f"{', '.join(METHODS)} (default: adaptive; a QP needs {_FOR_QPS})"
     add("--method", choices=METHODS, default="adaptive", metavar="NAME", help=names)
@@ -39,7 +38,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-iter", type=whole_number(0, 2**30), metavar="N", help="the limit on factorizations")
     newton = "how the Newton system is solved (default: auto, the least estimated cost)"
     add("--linear-solver", choices=LINEAR_SOLVERS, default="auto", help=newton)
-    add("--compilation", choices=COMPILATIONS, default="auto", help="has no effect: there is one program")
 
 
 def chosen(args: argparse.Namespace, problem: Problem, dtype: Any, path: str | None) -> dict[str, Any]:
@@ -52,7 +50,7 @@ def chosen(args: argparse.Namespace, problem: Problem, dtype: Any, path: str | N
     if args.linear_solver == "sparse" and problem.has_matrices:
         raise UsageError("--linear-solver sparse cannot solve a problem with a PSD block; use auto or by_rows")
     try:
-        vertex_of(problem, method, args.crossover)
+        wants_vertex(problem, method, args.crossover)
     except ValueError as error:
         raise UsageError(str(error) if path is None else f"{path}: {error}") from None
     return {
@@ -61,7 +59,6 @@ def chosen(args: argparse.Namespace, problem: Problem, dtype: Any, path: str | N
         "tol": args.tol or default_tol(dtype, problem.polyhedral),
         "max_iter": args.max_iter,
         "linear_solver": args.linear_solver,
-        "compilation": args.compilation,
     }
 
 

@@ -35,10 +35,12 @@ class BoxFrame(DiagonalFrame):
         super().__init__(x, s, reciprocal, curvature, box.movable / jnp.maximum(curvature, floor))
 
     def condensed(self, local: Local) -> Array:
+        if local.bound is None:
+            return local.dual
         return once(local.dual - self.box.G_transpose(self._ratios * local.bound))
 
-    def expand(self, dv: Array, bound: Array, quotient: Array, t: Array) -> tuple[Boxed, Array]:
-        dp = self.box.G(dv) - bound + t * self.x.slack
+    def expand(self, dv: Array, bound: Array | None, quotient: Array, t: Array) -> tuple[Boxed, Array]:
+        dp = (self.box.G(dv) if bound is None else self.box.G(dv) - bound) + t * self.x.slack
         return Boxed(dv + t * self.x.value, dp), quotient - self._ratios * dp
 
 

@@ -58,13 +58,28 @@ class FaceSearch(NamedTuple):
         return lanes.select(running & ~self.clear & (mu > 0) & (DROP * mu <= self.mu), new, self)
 
 
+def wants_face(model: Model) -> Array | bool:
+    """Where a derivative needs the face. That of a smoothed solution does not."""
+    return True if model.smoothing is None else model.smoothing == 0
+
+
+def is_linear_program(model: Model) -> bool:
+    """Whether the model has a strictly complementary optimum, so that its face must become clear."""
+    return model.P is None and model.cone.polyhedral
+
+
+def supports_derivative(model: Model, search: FaceSearch, point: Point, tol: Array) -> Array:
+    """Whether an exact derivative can be taken at the last point of a search."""
+    return search.clear if is_linear_program(model) else differentiable(model, point, tol)
+
+
 def resolved(model: Model, point: Point, tol: Array) -> Array:
     """Whether the gap is small beside the typical terms of the objective, however large its largest are."""
     return _measured(model, point)[1] <= tol * jnp.maximum(2 * CAP, model.cone.degree(point.s))
 
 
 def differentiable(model: Model, point: Point, tol: Array) -> Array:
-    """Whether it is, and on a curved cone δ√μ, by which x is off, is at most √tol."""
+    """Whether the gap is `resolved`, and on a curved cone the error δ√μ of x is at most √tol."""
     if model.cone.polyhedral:
         return resolved(model, point, tol)
     mu = model.complementarity(point) / model.cone.degree(point.s)

@@ -24,11 +24,12 @@ from fnipm_jax.derivatives.limit import Limit
 from fnipm_jax.derivatives.sensitivity import solve_sensitivity
 from fnipm_jax.ipm import scaling
 from fnipm_jax.ipm.model import Model
-from fnipm_jax.ipm.run import Outcome, Settings
+from fnipm_jax.ipm.prepare import Outcome, Settings
 from fnipm_jax.kkt.operators.quadratic import Quadratic
 from fnipm_jax.problems.base import Problem
 from fnipm_jax.problems.status import Status
 from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.attempts import Attempts
 from fnipm_jax.runtime.lanes import Tree
 from fnipm_jax.runtime.modes import default_modes
 from fnipm_jax.runtime.plan import Plan
@@ -42,19 +43,19 @@ _INVERSES: weakref.WeakKeyDictionary[Tiled, Tiled] = weakref.WeakKeyDictionary()
 """The solver of the symmetric system that goes with each solver of problems."""
 
 
-def differentiable(solvers: dict[bool, Tiled]) -> Solver:
+def differentiable(solvers: dict[bool, Attempts]) -> Solver:
     """The solver of one problem with its derivative, from those without and with the `limit`.
 
     Only a solve that is differentiated looks for the limit.
     """
     plain, with_limit = (jax.custom_jvp(functools.partial(solvers[wanted])) for wanted in (False, True))
 
-    @default_modes(solvers[True].x64)
+    @default_modes(solvers[True].first.x64)
     def rule(keep_limit: bool, primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
         problem, settings, _ = primals
         outcome = with_limit(*primals)
         tangent = _tangent(
-            solvers[True], (problem, settings.smoothing), (tangents[0], tangents[1].smoothing), outcome
+            solvers[True].first, (problem, settings.smoothing), (tangents[0], tangents[1].smoothing), outcome
         )
         return (
             (outcome, tangent) if keep_limit else (outcome._replace(limit=None), tangent._replace(limit=None))
@@ -116,7 +117,7 @@ def _tangent(solver: Tiled, data: Data, tangents: Tree, outcome: Outcome) -> Out
     changes, rhs = _right_side(solved, moving)
     given = lax.stop_gradient((data[0], solved.limit, solved.status, data[1]))
     if solver not in _INVERSES:
-        _INVERSES[solver] = Tiled(_solve_tile, solver.request._replace(mixed=False), (*given, rhs), rhs)
+        _INVERSES[solver] = Tiled(_solve_tile, solver.request._replace(mixed=False, tableau=False), (*given, rhs), rhs)
 
     def invert(_: Any, rhs: Array) -> Array:
         return _INVERSES[solver](*given, rhs)

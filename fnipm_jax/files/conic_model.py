@@ -15,7 +15,7 @@ from fnipm_jax.files.affine import Affine
 from fnipm_jax.files.records import ConicRecord
 from fnipm_jax.files.standard_form import StandardForm, duals_of, standard_form
 from fnipm_jax.ipm.model import Guess, Model
-from fnipm_jax.ipm.run import Outcome
+from fnipm_jax.ipm.prepare import Outcome
 from fnipm_jax.problems.base import as_operator, problem
 from fnipm_jax.problems.conic import ConeProgram, DualForm
 from fnipm_jax.problems.solution import Certificate, Record, Solution

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from fnipm_jax.api import Compilation, solve
+from fnipm_jax.api import solve
 from fnipm_jax.ipm.adaptive import Adaptive
 from fnipm_jax.ipm.method import Method
-from fnipm_jax.ipm.run import Outcome
+from fnipm_jax.ipm.prepare import Outcome
 from fnipm_jax.problems.base import problem
 from fnipm_jax.problems.precision import namespace
 from fnipm_jax.problems.solution import Basis, Residuals, Result
@@ -119,9 +119,9 @@ def solve_qp(
     smoothing: Any = 0.0,
     start: QPResult | None = None,
     linear_solver: LinearSolver = "auto",
-    compilation: Compilation = "auto",
     time_limit: float | None = None,
     crossover: bool = False,
+    retry: bool = True,
 ) -> QPResult:
     """min ½xᵀPx + q·x subject to Gx ≤ h, Ax = b and lb ≤ x ≤ ub.
 
@@ -133,7 +133,7 @@ def solve_qp(
         G, h: (k, n), dense or sparse, and (k,). An entry of h may be +inf. A vector G is one row.
         A, b: (m, n) and (m,), likewise.
         lb, ub: (n,) or one number; any entry may be infinite.
-        method, tol, max_iter, smoothing, linear_solver, compilation, time_limit, crossover: as for `solve`.
+        method, tol, max_iter, smoothing, linear_solver, time_limit, crossover, retry: as for `solve`.
         start: an earlier result for a problem of the same shape, or an x, to start near.
     """
     q, P = vector_of("q", q), array_of("P", P, sparse=True)
@@ -146,7 +146,7 @@ def solve_qp(
     if start is not None and hasattr(start, "x"):
         guess = start.x, -namespace(start.x).concatenate([start.z, start.y]), -start.z_box
     form = _QPForm(P, q, *rows, _bound("lb", lb, -np.inf, n), _bound("ub", ub, np.inf, n))
-    options: dict[str, Any] = {"start": guess, "linear_solver": linear_solver, "compilation": compilation}
+    options: dict[str, Any] = {"start": guess, "linear_solver": linear_solver, "retry": retry}
     result: Any = solve(
         form, method, tol, max_iter, smoothing, time_limit=time_limit, crossover=crossover, **options
     )

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fnipm_jax.api import Compilation, is_exact, solve
+from fnipm_jax.api import is_exact, solve
 from fnipm_jax.interfaces import scipy_options
 from fnipm_jax.ipm.adaptive import Adaptive
 from fnipm_jax.ipm.method import Method
-from fnipm_jax.ipm.run import Outcome
+from fnipm_jax.ipm.prepare import Outcome
 from fnipm_jax.problems.base import as_operator, problem
 from fnipm_jax.problems.bounded import with_infinities
 from fnipm_jax.problems.precision import default_tol, is_traced, namespace, refuse_masked, with_precision
@@ -150,9 +150,9 @@ def linprog(
     smoothing: Any = 0.0,
     start: LinprogResult | None = None,
     linear_solver: LinearSolver = "auto",
-    compilation: Compilation = "auto",
     time_limit: float | None = None,
     crossover: bool = False,
+    retry: bool = True,
 ) -> LinprogResult:
     """min c·x subject to A_ub x ≤ b_ub, A_eq x = b_eq and bounds, as in `scipy.optimize.linprog`.
 
@@ -172,7 +172,7 @@ def linprog(
             with an `OptimizeWarning`.
         x0: ignored with that warning, as by SciPy's default method; see `start`.
         integrality: must be None or zero.
-        tol, max_iter, smoothing, linear_solver, compilation, time_limit, crossover: as for `solve`.
+        tol, max_iter, smoothing, linear_solver, time_limit, crossover, retry: as for `solve`.
         start: an earlier result for a problem of the same shape, or an x, to start near.
     """
     scipy_options.check_extras(callback, x0, integrality)
@@ -197,7 +197,7 @@ def linprog(
         smoothing=smoothing,
         start=guess,
         linear_solver=linear_solver,
-        compilation=compilation,
+        retry=retry,
         crossover=crossover
         or (scipy_options.is_simplex(method) and is_exact(smoothing) and fits_tableau(form)),
         **limits,

@@ -1,1 +1,1 @@
-"""The interior-point loop, and what surrounds it: presolve, scaling, stopping, certificates and recovery."""
+"""The interior-point method: its model, its Newton step, its tests, and the lean and the careful attempt."""

@@ -63,7 +63,7 @@ def rays_of(test: StoppingTest, point: Point, before: Point) -> Rays:
     v = cone.recession(jax.tree.map(lasting, v, v_before, cone.sizes(v), cone.sizes(v_before)))
     images, sizes = model.images(v, y), test.magnitudes.images(cone.sizes(v), jnp.abs(y))
     (y, infeasible), (v, unbounded) = (
-        _infeasibility(test, y, point.s, images, sizes),
+        infeasibility(test, y, point.s, images, sizes),
         _unboundedness(test, v, images, sizes),
     )
     return Rays(y, v, infeasible, unbounded)
@@ -72,10 +72,10 @@ def rays_of(test: StoppingTest, point: Point, before: Point) -> Rays:
 def farkas_ray(test: StoppingTest, y: Array) -> tuple[Array, Array]:
     """A y on a polyhedral cone, scaled to prove the value 1, and its error."""
     images = Images(y, test.model.A.adjoint(y), None)
-    return _infeasibility(test, y, None, images, Images(y, test.magnitudes.A.adjoint(jnp.abs(y)), None))
+    return infeasibility(test, y, None, images, Images(y, test.magnitudes.A.adjoint(jnp.abs(y)), None))
 
 
-def _infeasibility(test: StoppingTest, y: Array, s: Tree, images: Images, sizes: Images) -> tuple[Array, Array]:
+def infeasibility(test: StoppingTest, y: Array, s: Tree, images: Images, sizes: Images) -> tuple[Array, Array]:
     """y over the value that it proves, and its error. s is a guess at -Aᵀy."""
     model, cone = test.model, test.model.cone
     reduced, terms = lanes.scale(-1.0, images.columns), cone.sizes(sizes.columns)
@@ -108,7 +108,7 @@ def _unboundedness(test: StoppingTest, v: Tree, images: Images, sizes: Images) -
             (terms, lanes.multiply(units, sizes.curvature)),
         )
     gains = lanes.scale(-1.0, lanes.multiply(model.c, v))
-    least = lanes.scale(1e-2 * test.tol, lanes.multiply(test.column_one, lanes.absolute(v)))
+    least = lanes.scale(1e-2 * test.tol, lanes.multiply(test.column_unit, lanes.absolute(v)))
     value, error = _error(violation, terms, (gains, lanes.absolute(gains), least))
     return lanes.scale(1 / value, v), error
 

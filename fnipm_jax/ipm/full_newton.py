@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax.ipm.method import Method, Notes, State, require, value
+from fnipm_jax.ipm.method import InteriorPointMethod, Notes, State, require, value
 from fnipm_jax.ipm.model import Guess, Model, Point, Residuals
 from fnipm_jax.ipm.newton import NewtonSystem
 from fnipm_jax.problems.status import Status
@@ -25,7 +25,7 @@ class Memory(NamedTuple):
 
 
 @value("zeta", "theta", "tau")
-class FullNewton(Method):
+class FullNewton(InteriorPointMethod):
     """The thesis's algorithm to the letter, on the data as given.
 
     Each outer iteration is one feasibility step, the update μ := (1-θ)μ, and centering steps until δ < τ.

@@ -21,15 +21,16 @@ class Safeguards(NamedTuple):
     """The choices of a method that watches its own factorizations. It must look at `kkt.failed` itself."""
 
     shift: Array
-    second: Array | None
-    """The lanes that get a second factor; see `KKT.factor`."""
-    rounding: tuple[Array, Tree]
-    """The size of the rounding errors in r_b and r_c, to which the least pivots are fitted."""
-    floor_share: Array
+    """The share of its diagonal that is added to the matrix."""
+    second_factor: Array | None = None
+    """The lanes that get a second factor. See `KKT.factor`."""
+    rounding: tuple[Array, Tree] | None = None
+    """The size of the rounding errors in r_b and r_c, to which the least pivots are then fitted."""
+    floor_share: Array | float = 1.0
     """The share of its least pivot that a variable gets."""
 
 
-class Column(NamedTuple):
+class TauColumn(NamedTuple):
     """The dv and dy that go with dτ/τ = 1, and the pivot by which that unknown is eliminated."""
 
     v: Tree
@@ -45,7 +46,7 @@ def _floors(model: Model, point: Point, safeguards: Safeguards | None) -> tuple[
     slacks = lanes.multiply(cone.slack(point.x), cone.block_norms(cone.identity(point.s)))
     farthest = 10 * lanes.largest(slacks)
     floors = proximal_weight(jnp.abs(point.y), point.tau), cone.proximal(point.x, point.tau, farthest)
-    if safeguards is None:
+    if safeguards is None or safeguards.rounding is None:
         return floors
     per_unit = 1 / (jnp.finfo(point.tau.dtype).eps * point.tau)
     # The terms that a distant origin brings to a row say nothing of how far its variables move.
@@ -93,7 +94,7 @@ class NewtonSystem:
         self._condensed = self.frame.condensed(self._local)
         self._refinement = None
         if not isinstance(refinements, int) or refinements:
-            rounding = safeguards.rounding if safeguards else model.rounding(point)
+            rounding = (safeguards and safeguards.rounding) or model.rounding(point)
             limit = jnp.broadcast_to(refinements, point.tau.shape)
             blank = jnp.zeros_like(lanes.flatten(self._inexact((residuals.local.dual, residuals.rows))))
             self._refinement = model.plan.if_any(limit > 0, lambda _: self._allowed(rounding, mu), blank), limit
@@ -131,13 +132,15 @@ class NewtonSystem:
         return self.direction(eta, products, None, self.workspace())[0]
 
     def direction(
-        self, eta: Array | float, products: Tree, column: Column | None, work: Workspace | None
+        self, eta: Array | float, products: Tree, column: TauColumn | None, work: Workspace | None
     ) -> tuple[Point, Workspace | None]:
         """The same, refined if there is a workspace. With a `column` τ moves too; see `HomogeneousSystem`."""
         frame, origin, rows = self.frame, self.origin, self.residuals.rows
         quotient = frame.divided(products)
-        dual = lanes.move(self.model.cone.G_transpose(quotient), -eta, self._condensed)
-        rhs = lanes.widen((dual, eta * rows), len(origin.tau))
+        rhs = self.model.cone.G_transpose(quotient), jnp.zeros_like(rows)
+        if not (isinstance(eta, float) and eta == 0):  # XLA would not drop a product with zero.
+            rhs = lanes.move(rhs[0], -eta, self._condensed), eta * rows
+        rhs = lanes.widen(rhs, len(origin.tau))
         equations = self._equations(column)
         if self._refinement is None or work is None:
             dv, dy, t = equations.solve(rhs)
@@ -150,7 +153,7 @@ class NewtonSystem:
         dx, ds = frame.expand(dv, lanes.scale(eta + t, self._local.bound), quotient, t)
         return Point(dx, dy + t * origin.y, ds, t * origin.tau, -t * origin.kappa), work
 
-    def _equations(self, column: Column | None) -> Equations:
+    def _equations(self, column: TauColumn | None) -> Equations:
         """The KKT system in (dv, dy), bordered by t = dτ/τ if there is a column."""
         cone, frame, origin = self.model.cone, self.frame, self.origin
 
@@ -224,13 +227,13 @@ class HomogeneousSystem(NewtonSystem):
     row_floor = 1e-10
     refined = 1e-6
 
-    def column(self, direction: Point, gap: Array) -> Column:
+    def column(self, direction: Point, gap: Array) -> TauColumn:
         """From the direction for η = 1 and the products -2 p∘s, at a point where p·s + τκ is `gap`."""
         dv = self.model.cone.variables(direction.x)
-        return Column(dv, direction.y, -1 / (gap + self.pair(dv, direction.y)))
+        return TauColumn(dv, direction.y, -1 / (gap + self.pair(dv, direction.y)))
 
     def moving_tau(
-        self, eta: Array | float, change: tuple[Tree, Array], column: Column, work: Workspace | None
+        self, eta: Array | float, change: tuple[Tree, Array], column: TauColumn, work: Workspace | None
     ) -> tuple[Point, Workspace | None]:
         """The direction that removes the share η of the residuals, and changes p∘s and τκ by `change`."""
         direction, work = self.direction(eta, change[0], column, work)

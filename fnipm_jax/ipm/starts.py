@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fnipm_jax.ipm.model import Guess, Images, Model, Point
 from fnipm_jax.runtime import lanes, thresholds
@@ -13,7 +13,14 @@ OUTLIER = 100.0
 """A cost or a right-hand side of this many units moves the start."""
 
 
-def cold_start(model: Model) -> Point:
+def unit_start(model: Model) -> Point:
+    """The centre at μ = 1 with τ = κ = 1, which is the thesis's (e, 0, e) wherever the bounds leave room."""
+    ones, one = jax.tree.map(jnp.ones_like, model.c), jnp.ones(lanes.width(model.b), model.b.dtype)
+    x, s = model.cone.start_near(ones, ones)
+    return Point(x, jnp.zeros_like(model.b), s, one, one)
+
+
+def fitted_start(model: Model) -> Point:
     """A centre at μ = 1 whose residuals are not far larger than the terms that are to absorb them.
 
     It is (e, 0, e) with τ = κ = 1, unless the data have outliers. Then the variable of a penalty starts small,
@@ -60,10 +67,13 @@ def cold_start(model: Model) -> Point:
 
         return point, plan.if_any(uneven & (index == 0), fitted, zeta)
 
+    # The second pass is needed only if the first has found a ζ above 1.
     first = lanes.zeros_like(model.start(1.0)), one
-    return plan.repeat(
-        range(2), at, first, lambda index, carry: (index == 0) | ((index == 1) & (carry[1] > 1).any())
-    )[0]
+    return lax.while_loop(
+        lambda carry: carry[0] < 1 + (carry[1][1] > 1).any(),
+        lambda carry: (carry[0] + 1, at(*carry)),
+        (jnp.int32(0), first),
+    )[1][0]
 
 
 def warm_start(model: Model, guess: Guess, cold: Point) -> Point:

@@ -33,7 +33,7 @@ class Form:
             lanes.concatenate(lower[:n], jnp.minimum(*ends)),
             lanes.concatenate(upper[:n], jnp.maximum(*ends)),
         )
-        reciprocals = lanes.reductions(peaks=[1 / test.row_one, 1 / test.column_one])
+        reciprocals = lanes.reductions(peaks=[1 / test.row_unit, 1 / test.column_unit])
         self._wanted = [SHARE * test.tol / jnp.maximum(own, 1) for own in reciprocals]
         self._least = thresholds.LEAST_VIOLATION(test.tol.dtype)
         self.tolerances = Tolerances(*(jnp.maximum(own, self._least) for own in self._wanted))

@@ -1,13 +1,12 @@
-"""The simplex method, as a user names it. Its pivots are in `simplex`, and its steps are its fallback's."""
-
-from typing import ClassVar
+"""The simplex method, as a user names it."""
 
 from fnipm_jax.ipm.adaptive import Adaptive
-from fnipm_jax.ipm.method import value
+from fnipm_jax.ipm.method import Method, value
+from fnipm_jax.runtime.plan import Attempt
 
 
 @value()
-class Simplex(Adaptive):
+class Simplex(Method):
     """Pivots to an optimal vertex of an LP, and returns its `basis`.
 
     It starts from the basis of `start`; or in a batch with a shared A from that of the first member; or else
@@ -16,19 +15,20 @@ class Simplex(Adaptive):
     `outer_iterations`.
 
     Attributes:
-        max_pivots: that budget. By default it follows what the fallback would cost.
+        max_pivots: that budget. By default it follows what `Adaptive` and crossover would cost.
     """
 
     max_pivots: int | None = None
 
-    order: ClassVar[None] = None  # type: ignore[misc]
-    mixed_precision: ClassVar[bool] = False  # type: ignore[misc]
+    attempts = Attempt.PIVOTS, *Adaptive.attempts
     polyhedral_only = True
-    takes_quadratic = False
-    takes_nonsymmetric = False
+    takes_start = True
 
     def __post_init__(self) -> None:
         if self.max_pivots is not None and (
             type(self.max_pivots) is not int or not 0 <= self.max_pivots < 2**30
         ):
             raise ValueError(f"max_pivots must be a whole number below 2**30, not {self.max_pivots!r}")
+
+    def max_iter(self, size: int) -> int:
+        return Adaptive().max_iter(size)

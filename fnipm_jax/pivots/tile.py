@@ -18,7 +18,7 @@ from fnipm_jax.pivots.member import Member, Vertex, on_own_tableau, on_shared_ta
 from fnipm_jax.pivots.pushes import Hint
 from fnipm_jax.pivots.tableau import Tableau, tableau_of
 from fnipm_jax.problems.status import Status
-from fnipm_jax.runtime import lanes, xla
+from fnipm_jax.runtime import calls, lanes
 from fnipm_jax.runtime.lanes import Tree, matmul
 
 
@@ -71,7 +71,7 @@ class Pivots:
         if self._plan.across_lanes:
             return jax.vmap(lambda own: one(workspace, own)[1], out_axes=-1)(own)
         # The operations of a pivot are short, however wide the tile is.
-        return in_turn(own) if self._form.test.model.plan.in_calls else xla.in_calls(in_turn, [own])(own)
+        return in_turn(own) if self._form.test.model.plan.in_calls else calls.in_calls(in_turn, [own])(own)
 
     def _own(self, given: tuple[tuple[Array, ...], Member, Hint, Array]) -> tuple[Vertex, Tableau, Order]:
         matrix, member, hint, budget = given

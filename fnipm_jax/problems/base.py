@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from fnipm_jax.ipm.model import Guess, Model
-from fnipm_jax.ipm.run import Outcome
+from fnipm_jax.ipm.prepare import Outcome
 from fnipm_jax.kkt.operators.base import Operator
 from fnipm_jax.kkt.operators.dense import Dense
 from fnipm_jax.kkt.operators.sparse import Sparse
@@ -75,6 +75,11 @@ class Problem(abc.ABC):
         copy = object.__new__(type(self))
         copy.__dict__.update(self.__dict__, **fields)
         return copy
+
+    def without_names(self) -> Self:
+        """This problem without the names of its model, rows and columns, on which no program depends."""
+        blanks = {"name": "", "row_names": (), "column_names": ()}
+        return self.replace(**{field: blank for field, blank in blanks.items() if hasattr(self, field)})
 
     @property
     def matrices(self) -> list[str]:

@@ -17,7 +17,7 @@ from fnipm_jax.cones.product import Product
 from fnipm_jax.cones.second_order import SecondOrderCones
 from fnipm_jax.cones.semidefinite import SemidefiniteCones
 from fnipm_jax.ipm.model import Guess, Model
-from fnipm_jax.ipm.run import Outcome
+from fnipm_jax.ipm.prepare import Outcome
 from fnipm_jax.kkt.linalg.indexing import take
 from fnipm_jax.kkt.operators.base import Blocks, Operator
 from fnipm_jax.kkt.operators.dense import Dense

@@ -11,7 +11,7 @@ from jax import Array
 
 from fnipm_jax.cones.orthant import Orthant
 from fnipm_jax.ipm.model import Guess, Model
-from fnipm_jax.ipm.run import Outcome
+from fnipm_jax.ipm.prepare import Outcome
 from fnipm_jax.kkt.operators.base import Operator
 from fnipm_jax.problems.base import Problem, as_array, as_operator, problem
 from fnipm_jax.problems.bounded import Bounded

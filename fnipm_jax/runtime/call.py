@@ -1,4 +1,4 @@
-"""A checked call, plain or under a transform. Both run the same function of tiles."""
+"""A checked call, outside or inside a transform. Both run the same attempts on the same tiles."""
 
 import functools
 from typing import Any
@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from fnipm_jax.derivatives.implicit import differentiable
-from fnipm_jax.ipm.run import Outcome
+from fnipm_jax.ipm.prepare import Outcome
 from fnipm_jax.problems.base import Problem
 from fnipm_jax.runtime import memory, shards
+from fnipm_jax.runtime.plan import Attempt
 from fnipm_jax.runtime.planner import choose, iteration_seconds
-from fnipm_jax.runtime.signature import Arguments, Outline
+from fnipm_jax.runtime.signature import Arguments, Signature
 from fnipm_jax.runtime.watched import solve_watched
 
 SURE_TO_FIT = 2000
@@ -20,7 +21,7 @@ LONG_ITERATION = 0.05
 """From this many seconds an iteration, a solve shows its progress and can be interrupted."""
 
 
-def solve_traced(outline: Outline, arguments: Arguments, batched: tuple[bool, ...], count: int | None) -> Any:
+def solve_traced(signature: Signature, arguments: Arguments, batched: tuple[bool, ...], count: int | None) -> Any:
     """The result of one problem, or of a batch in which the leaves marked `batched` have its axis.
 
     It is not itself under `jit`, so that outside a user's `jit` the solver's program serves every batch size.
@@ -29,9 +30,10 @@ def solve_traced(outline: Outline, arguments: Arguments, batched: tuple[bool, ..
 
     def one(leaves: list[Any]) -> Any:
         given = jax.tree.unflatten(structure, leaves)
-        return _report(given[0], differentiable(outline.outcomes)(*given))
+        return _report(given[0], differentiable(signature.outcomes)(*given))
 
-    return one(leaves) if count is None else jax.vmap(one, ([0 if own else None for own in batched],))(leaves)
+    axes = [0 if has_axis else None for has_axis in batched]
+    return one(leaves) if count is None else jax.vmap(one, (axes,))(leaves)
 
 
 @jax.jit
@@ -40,7 +42,7 @@ def _report(problem: Problem, outcome: Outcome) -> Any:
 
 
 def solve_plainly(
-    outline: Outline,
+    signature: Signature,
     arguments: Arguments,
     batched: tuple[bool, ...],
     count: int | None,
@@ -48,25 +50,25 @@ def solve_plainly(
 ) -> Any:
     """The same for a call whose arrays are all known."""
     leaves = jax.tree.leaves(arguments)
-    _require_room(outline)
-    if count is None and (time_limit is not None or _is_long(outline)):
+    _require_room(signature)
+    if count is None and (time_limit is not None or _is_long(signature)):
         if shards.on_one_cpu(leaves):
-            return solve_watched(outline, arguments, time_limit)
+            return solve_watched(signature, arguments, time_limit)
         if time_limit is not None:
             raise ValueError("time_limit needs a solve on the default device, which must be a CPU")
-    return outline.reports.eagerly(leaves, batched, count)
+    return signature.reports.eagerly(leaves, batched, count)
 
 
 @functools.lru_cache(maxsize=256)
-def _require_room(outline: Outline) -> None:
-    structure = outline.request.structure
+def _require_room(signature: Signature) -> None:
+    structure = signature.request.structure
     if structure.rows + structure.variables > SURE_TO_FIT:
-        memory.require_room(outline.member, outline.request.linear_solver, shards.default_device())
+        memory.require_room(signature.member, signature.request.linear_solver, shards.default_device())
 
 
 @functools.lru_cache(maxsize=256)
-def _is_long(outline: Outline) -> bool:
-    """Whether one problem takes so long that it is worth watching."""
-    return outline.request.vertex != "simplex" and (
-        iteration_seconds(outline.request.structure, choose(outline.request, 1, "cpu", True)) > LONG_ITERATION
-    )
+def _is_long(signature: Signature) -> bool:
+    """Whether one problem takes so long that the host should watch it. Pivots cannot be watched."""
+    request = signature.request
+    seconds = iteration_seconds(request.structure, choose(request, 1, "cpu", True))
+    return signature.attempts[0] != Attempt.PIVOTS and seconds > LONG_ITERATION

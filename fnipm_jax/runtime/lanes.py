@@ -76,6 +76,13 @@ def reductions(sums: Sequence[Tree] = (), peaks: Sequence[Tree] = ()) -> list[Ar
     return [functools.reduce(jnp.add if i < len(sums) else jnp.maximum, own) for i, own in enumerate(parts)]
 
 
+def named_reductions(sums: dict[str, Tree], peaks: dict[str, Tree]) -> dict[str, Any]:
+    """`reductions` by name. The result for a tree that is None is None."""
+    given = {name: tree for name, tree in sums.items() if tree is not None}
+    found = reductions(list(given.values()), list(peaks.values()))
+    return dict.fromkeys(sums) | dict(zip([*given, *peaks], found, strict=True))
+
+
 def total(tree: Tree, costly: bool = False) -> Array:
     """The sum of all entries, by lane. In a wide tile, `costly` entries are computed in a loop of their own."""
     leaves = [as_columns(leaf) for leaf in jax.tree.leaves(tree)]
@@ -214,25 +221,16 @@ def if_any(condition: Array, update: Callable[[T], T], state: T) -> T:
     return lax.while_loop(lambda own: own[0], lambda own: (False, update(own[1])), start)[1]
 
 
-def packing(like: T) -> tuple[Callable[[T], Tree], Callable[[Tree], T]]:
-    """To a form in which a tree's scalars are the rows of an array of floats and one of integers; and back.
+def blank(example: Callable[[], T]) -> T:
+    """Zeros in the shapes that a function returns. The function does not become part of the program."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(example))
 
-    A GPU takes a launch to copy each array that leaves a loop's body or a branch.
-    """
-    leaves, structure = jax.tree.flatten(like)
-    kinds = [None if leaf.ndim > 1 else leaf.dtype.kind == "f" for leaf in leaves]
 
-    def pack(tree: T) -> Tree:
-        pairs = list(zip(jax.tree.leaves(tree), kinds, strict=True))
-        groups = {wanted: [leaf for leaf, kind in pairs if kind is wanted] for wanted in (None, False, True)}
-        return groups[None], jnp.stack(groups[False]), jnp.stack(groups[True])
-
-    def unpack(packed: Tree) -> T:
-        groups = dict(zip((None, False, True), map(iter, packed), strict=True))
-        pairs = zip(leaves, kinds, strict=True)
-        return jax.tree.unflatten(structure, [next(groups[kind]).astype(leaf.dtype) for leaf, kind in pairs])
-
-    return pack, unpack
+def rows(*scalars: Array) -> Array:
+    """Some scalars as the rows of one array. Unlike `jnp.stack`, it fuses with what computes and reads them."""
+    index = np.arange(len(scalars))[:, None]
+    stacked = jnp.broadcast_to(scalars[-1], (len(scalars), width(scalars)))
+    return first_that_holds(*((index == row, scalar) for row, scalar in enumerate(scalars[:-1])), otherwise=stacked)
 
 
 def one_lane(tree: T) -> T:

@@ -15,7 +15,7 @@ from fnipm_jax.kkt.linalg.indexing import pair_count
 from fnipm_jax.problems.base import Problem, entries
 from fnipm_jax.runtime.plan import LinearSolver, Plan, Request, Structure
 from fnipm_jax.runtime.planner import choose
-from fnipm_jax.runtime.signature import Arguments, Options, outline_of
+from fnipm_jax.runtime.signature import Arguments, Options, signature_of
 
 NORMAL_MATRIX_COPIES = 5
 VARIABLE_COPIES = 48
@@ -51,8 +51,8 @@ def request_of(problem: Problem, linear_solver: LinearSolver, dtype: Any) -> Req
     leaves, tree = jax.tree.flatten(problem)
     pairs = zip(leaves, problem.batch_shapes().values(), strict=True)
     shapes = [jax.ShapeDtypeStruct(np.shape(leaf)[len(batch) :], dtype) for leaf, batch in pairs]
-    options = Options(False, None, None, linear_solver)
-    return outline_of(options, (jax.tree.unflatten(tree, shapes), None, None), (False,) * len(shapes)).request
+    options = Options(linear_solver)
+    return signature_of(options, (jax.tree.unflatten(tree, shapes), None, None), (False,) * len(shapes)).request
 
 
 def factor_needs(

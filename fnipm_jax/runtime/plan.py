@@ -1,6 +1,7 @@
 """How a batch is solved, and the structure and request from which `planner` chooses that."""
 
 import dataclasses
+import enum
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
@@ -32,8 +33,15 @@ T = TypeVar("T")
 
 LinearSolver = Literal["auto", "by_rows", "by_variables", "sparse"]
 LINEAR_SOLVERS = get_args(LinearSolver)
-Vertex = Literal["crossover", "simplex", "active set"] | None
 Storage = Literal["as given", "interleaved", "rowwise", "shared", "gathered"]
+
+
+class Attempt(enum.Enum):
+    """One way to get an answer. A method is a list of these."""
+
+    PIVOTS = "pivots"
+    LEAN = "lean"
+    CAREFUL = "careful"
 
 
 class Structure(NamedTuple):
@@ -80,8 +88,12 @@ class Request(NamedTuple):
     """What a lane holds besides the solver's own arrays, such as a trace."""
     mixed: bool = False
     """Whether mixed precision is asked for."""
-    vertex: Vertex = None
+    tableau: bool = False
+    """Whether the solve ends with pivots on a dense tableau."""
     max_pivots: int | None = None
+    attempt: Attempt = Attempt.CAREFUL
+    is_retry: bool = False
+    """Whether the attempt takes only the members that an earlier one has left."""
 
 
 class Pivoting(NamedTuple):
@@ -91,8 +103,8 @@ class Pivoting(NamedTuple):
     """The pivots that a member's own tableau keeps as factors; 0 if it is updated whole."""
     across_lanes: bool
     """Whether the members of a tile pivot together."""
-    budget: int = -1
-    """The pivots before the interior-point method takes over; -1 if that comes first."""
+    budget: int = 0
+    """The pivots that `Simplex` may take before it leaves a member to the interior-point method."""
     leads: bool = False
     """Whether those begin at the basis of the first member."""
     shared_room: int = 0
@@ -120,12 +132,10 @@ class Plan:
     step: Step = SINGLE
     """That of the sparse solver's tape."""
     analysis: Analysis | None = dataclasses.field(default=None, repr=False)
-    branches: bool = True
-    """Whether work is skipped that no lane needs. On an accelerator each such choice makes the host wait."""
     in_calls: bool = False
     """Whether the stretches between library calls are each compiled as one call; see `xla`."""
-    safeguards: bool = True
-    """Whether a step can refine and take a second factor. Without `branches`, the usual step cannot."""
+    unrolled: bool = False
+    """Whether each term of the curve has a solve of its own in the program, and not a pass of a loop."""
     orthogonalized: bool = False
     """Whether the rows of A are made orthogonal for the normal equations."""
     mixed: bool = False
@@ -134,16 +144,12 @@ class Plan:
     """The working memory that a lane is taken to need."""
     pivoting: Pivoting | None = None
     platform: str = "cpu"
+    attempt: Attempt = Attempt.CAREFUL
 
     @property
-    def unrolled(self) -> bool:
-        """Whether `repeat` traces every pass."""
-        return not (self.branches or self.safeguards) and self.factor is not None
-
-    @property
-    def pivots_first(self) -> bool:
-        """Whether the interior-point method is only the fallback."""
-        return self.pivoting is not None and self.pivoting.budget >= 0
+    def branches(self) -> bool:
+        """Whether work is skipped that no lane needs. On an accelerator each such choice makes the host wait."""
+        return self.platform == "cpu"
 
     @property
     def leads(self) -> bool:
@@ -156,27 +162,24 @@ class Plan:
             factor += f" and {len(tail.panel_counts)} supernodes of width {tail.shape.width}"
         factor += " in mixed precision" if self.mixed else " on orthogonal rows" if self.orthogonalized else ""
         storage = f"A {self.storage}, {self.width} lanes"
-        return f"{self.linear_solver} with {factor}, {storage}, a curve of order {self.order}"
+        return f"{self.linear_solver} with {factor}, {storage}, a curve of order {self.order}, {self.attempt.value}"
 
     def if_any(self, condition: Array, update: Callable[[T], T], state: T) -> T:
         """`update(state)`, which must change nothing that matters in the lanes where the condition fails."""
         return lanes.if_any(condition, update, state) if self.branches else update(state)
 
-    def repeat(
-        self, passes: range, body: Callable[[Any, T], T], state: T, needed: Callable[[Any, T], Any]
-    ) -> T:
-        """The state after `body(index, state)` for each pass. Those past the `needed` ones have no effect.
+    def repeat(self, count: int, body: Callable[[Any, T], T], state: T, needed: Callable[[T], Array]) -> T:
+        """The state after `count` passes of `body(index, state)`. A pass that is not `needed` has no effect.
 
-        An accelerator's usual step is unrolled, so that its passes fuse. The index is then a Python integer.
+        An accelerator's lean step has every pass in its program, so that they fuse.
         """
-        if self.unrolled:
-            for index in passes:
-                state = state if needed(index, state) is False else body(index, state)
-            return state
-        first: Any = np.int32(passes.start)
         if not self.branches:
-            return lax.fori_loop(first, np.int32(passes.stop), body, state)
-        return lax.while_loop(lambda own: needed(*own), lambda own: (own[0] + 1, body(*own)), (first, state))[1]
+            return lax.fori_loop(np.int32(0), np.int32(count), body, state, unroll=self.unrolled)
+        return lax.while_loop(
+            lambda carry: (carry[0] < count) & needed(carry[1]),
+            lambda carry: (carry[0] + 1, body(*carry)),
+            (np.int32(0), state),
+        )[1]
 
     def store(self, matrix: Operator) -> Operator:
         """A problem's matrix in the form that this plan computes with."""

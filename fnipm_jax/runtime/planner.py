@@ -19,8 +19,8 @@ from fnipm_jax.kkt.linalg.factor import Factor
 from fnipm_jax.kkt.linalg.inverse_factor import InverseFactor
 from fnipm_jax.kkt.linalg.tape import Step, cpu_step, solving_steps
 from fnipm_jax.kkt.linalg.taped import Taped
-from fnipm_jax.runtime import lanes, xla
-from fnipm_jax.runtime.plan import LinearSolver, Pivoting, Plan, Request, Storage, Structure
+from fnipm_jax.runtime import calls, lanes
+from fnipm_jax.runtime.plan import Attempt, LinearSolver, Pivoting, Plan, Request, Storage, Structure
 
 CPU_LANES = 64
 """From this width on the compiler vectorises every loop across the lanes. More only wait longer."""
@@ -46,6 +46,8 @@ TAPE_SOLVES = 32
 """A factorization and five solves launch this many kernels for each step of one solve."""
 DENSE_COPIES = 3
 """The dense normal matrices that a member holds at once."""
+RETRY_SHARE = 16
+"""On an accelerator, a tile of the careful attempt has room for one member in this many."""
 ANY_BATCH = 4096
 """The batch size that is planned for where one program is to take all sizes."""
 ROWWISE_SHAPE = (80, 512)
@@ -74,10 +76,19 @@ PRODUCT_NS, GATHER_NS, SCALAR_NS = 0.05, 0.25, 1.5
 _target_bytes: contextvars.ContextVar[int | None] = contextvars.ContextVar("target_bytes", default=None)
 
 
+def worth_trying(attempts: tuple[Attempt, ...], request: Request) -> tuple[Attempt, ...]:
+    """A method's attempts, without the lean one where it would mostly fail."""
+    return attempts
+
+
 def choose(request: Request, count: int, platform: str, shared: bool) -> Plan:
     """The plan for `count` members on a platform. `shared` says whether they have one A."""
     structure, solver = request.structure, request.linear_solver
-    if (pivots := request.vertex in ("crossover", "simplex")) and platform != "cpu":
+    if request.is_retry and request.attempt == Attempt.CAREFUL:
+        # Few members get this far, and they take unequal numbers of steps, so a CPU solves them one by one.
+        count = 1 if platform == "cpu" else min(count, max(count // RETRY_SHARE, CPU_LANES))
+        request = request._replace(tile=None if platform == "cpu" else request.tile)
+    if request.tableau and platform != "cpu":
         tableaux = TABLEAU_COPIES * structure.rows * (structure.variables - structure.slacks)
         request = request._replace(extra_numbers=request.extra_numbers + tableaux)
     analysis = structure.analysis() if solver in ("auto", "sparse") else None
@@ -105,11 +116,12 @@ def choose(request: Request, count: int, platform: str, shared: bool) -> Plan:
     return dataclasses.replace(
         plan,
         orthogonalized=equations and rough,
+        attempt=request.attempt,
         platform=platform,
-        branches=on_cpu,
         in_calls=in_calls,
-        refines=plan.refines and on_cpu,
-        pivoting=_pivoting(request, plan, on_cpu, shared and count > 1) if pivots else None,
+        refines=request.is_retry or (plan.refines and on_cpu),
+        unrolled=request.attempt == Attempt.LEAN and (on_cpu or plan.factor is not None),
+        pivoting=_pivoting(request, plan, on_cpu, shared and count > 1) if request.tableau else None,
     )
 
 
@@ -117,7 +129,7 @@ def _pivoting(request: Request, plan: Plan, on_cpu: bool, shared: bool) -> Pivot
     structure = request.structure
     m, n = structure.rows, structure.variables - structure.slacks
     room = min(2 * m + 32, MOST_FACTORS) if on_cpu and m * n > WHOLE_TABLEAU else 0
-    if request.vertex == "crossover":
+    if request.attempt != Attempt.PIVOTS:
         return Pivoting(room, not on_cpu)
     # About what the fallback costs: its solve as much as a hundred pivots, and a push for each basic variable.
     # A sparse batch falls back across its lanes, at far less than a dense tableau for each member's own A.
@@ -202,7 +214,7 @@ def _sparse_plan(request: Request, analysis: Analysis, count: int, platform: str
     # Lanes repay the indices of a factor and of A. Where passes over vectors outweigh those, the cache counts.
     batch, vectors = width >= lanes.WIDE, structure.rows + structure.variables * (3 if structure.boxed else 1)
     light = structure.polyhedral and analysis.work(5) + 10 * structure.entries < LIGHT_WORK * vectors
-    width = 1 if light and platform == "cpu" and request.tile is None and xla.available() else width
+    width = 1 if light and platform == "cpu" and request.tile is None and calls.available() else width
     storage: Storage = "gathered" if structure.sparse and (batch or platform == "cpu") else "as given"
     step = cpu_step() if platform == "cpu" else _device_step(analysis, width * request.itemsize)
     # Three more terms save a twelfth of the steps, which pays where a factorization costs some thirty solves.
@@ -268,12 +280,12 @@ def _dense_plan(request: Request, solver: LinearSolver, count: int, platform: st
             size = _lane_bytes(request, 4 * order**2, platform)
             width = _width(request, size, count, platform)
             return dataclasses.replace(library, storage="shared", width=width, lane_bytes=size)
-        if platform == "cpu" and length > max(ROWWISE_SHAPE[1], 8 * order) and xla.available():
+        if platform == "cpu" and length > max(ROWWISE_SHAPE[1], 8 * order) and calls.available():
             width = _equal_tiles(count, CPU_LANES // 2)
             return Plan(solver, "shared", Taped, width, 5, 6, refines, transposed)
 
     small = plain and order <= ROWWISE_SHAPE[0] and length <= ROWWISE_SHAPE[1]
-    if small and platform == "cpu" and request.tile is None and xla.available():
+    if small and platform == "cpu" and request.tile is None and calls.available():
         width = min(CPU_LANES, count) if tiny and count >= CPU_LANES // 2 else 1
         if width > 1:
             return Plan(solver, "interleaved", InverseFactor, width, *curve, refines, transposed)

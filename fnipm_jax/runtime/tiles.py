@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import mlir
 
 from fnipm_jax.problems.precision import cast
-from fnipm_jax.runtime import chunks, devices, lanes, programs, shards, xla
+from fnipm_jax.runtime import calls, chunks, devices, lanes, programs, shards, xla
 from fnipm_jax.runtime.lanes import Tree
 from fnipm_jax.runtime.modes import default_modes, x64_enabled
 from fnipm_jax.runtime.plan import Plan, Request
@@ -29,6 +29,9 @@ log = logging.getLogger("fnipm_jax")
 
 CALL_MEMBERS = 512
 """The most problems in one call, which writes all their results whether they are used or not."""
+
+ANSWERED = -1
+"""The last result of an attempt for a member that needs no other."""
 
 Batch = tuple[int, ...]
 Mapped = tuple[bool, ...]
@@ -43,6 +46,9 @@ class Tiled:
 
     Where the plan `leads`, `lead` is called likewise on the first member alone, and each tile gets what it
     returns as the keyword `lead`.
+
+    If the request `is_retry`, a call has one more argument: the results of the attempt before. Only the members
+    whose last result is not ANSWERED are solved, and the function gets that result as its last argument.
     """
 
     def __init__(
@@ -75,6 +81,10 @@ class Tiled:
         if count is not None:
             leaves = [leaf if own else leaf[None] for leaf, own in zip(leaves, mapped, strict=True)]
         return self._structure.unflatten(_run_eagerly(self, leaves, () if count is None else (count,), mapped))
+
+    def split(self, operands: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        """A retry's operands as the arguments of its function, and the earlier results."""
+        return [*operands[: -len(self.results)], operands[-1]], list(operands[-len(self.results) :])
 
     def plan(self, count: int, platform: str, mapped: Mapped) -> Plan:
         """The plan for this many members."""
@@ -121,12 +131,41 @@ def _on_device(
     if not count:
         return [jnp.zeros((*batch, *result.shape), result.dtype) for result in call.results]
     plan = call.plan(count, platform, mapped)
+    if call.request.is_retry:
+        return _retried(call, plan, leaves, batch)
     span = min(-(-count // (-(-count // CALL_MEMBERS) * plan.width)) * plan.width, count)
     lead = _lead(call, platform, mapped, _first_member(leaves, batch)) if plan.leads else None
     solve = _run_of_tiles(call, plan, lead, leaves, batch, span)
     results = _collect(
         call, lambda first: solve(jnp.asarray(first, int), jnp.asarray(span, int), lead, *leaves), span, count
     )
+    return [result.reshape(*batch, *result.shape[1:]) for result in results]
+
+
+def _retried(call: Tiled, plan: Plan, operands: Sequence[Array], batch: Batch) -> list[Array]:
+    """The earlier results, with those of the members that are left solved again in tiles of their own."""
+    (leaves, earlier), count, width = call.split(operands), math.prod(batch), plan.width
+    earlier = [leaf.reshape(count, *result.shape) for leaf, result in zip(earlier, call.results, strict=True)]
+    left = earlier[-1] != ANSWERED
+
+    def solved(tile: list[Array]) -> list[Array]:
+        return _run_of_tiles(call, plan, None, tile, (width,), width)(jnp.zeros((), int), jnp.array(width), None, *tile)
+
+    def lone(_: list[Array]) -> list[Array]:
+        return solved([leaf.reshape(1, *leaf.shape[len(batch) :]) for leaf in leaves])
+
+    def gathered(results: list[Array]) -> list[Array]:
+        queue, waiting = jnp.argsort(~left, stable=True), left.sum()
+
+        def one_tile(index: Array, results: list[Array]) -> list[Array]:
+            # The last waiting member also fills the spare lanes of the last tile.
+            members = queue[jnp.minimum(index * width + jnp.arange(width), waiting - 1)]
+            tile = [chunks.members(leaf, jnp.unravel_index(members, batch)) for leaf in leaves]
+            return [result.at[members].set(new) for result, new in zip(results, solved(tile), strict=True)]
+
+        return lax.fori_loop(0, -(-waiting // width), one_tile, results)
+
+    results = lanes.if_any(left, lone if count == 1 else gathered, earlier)
     return [result.reshape(*batch, *result.shape[1:]) for result in results]
 
 
@@ -157,12 +196,12 @@ def _lead(call: Tiled, platform: str, mapped: Mapped, member: list[Array]) -> Tr
         with xla.tracing_for(platform):
             return call.lead(plan, *call.arguments.unflatten(lanes.one_lane(leaves)))
 
-    return (xla.in_calls(lead, member) if plan.in_calls else lead)(*member)
+    return (calls.in_calls(lead, member) if plan.in_calls else lead)(*member)
 
 
 def _run_of_tiles(
     call: Tiled, plan: Plan, lead: Tree, leaves: Sequence[Any], batch: Batch, span: int
-) -> xla.Function:
+) -> calls.Function:
     """From (first, filled, lead, *leaves) to `span` results from member `first` on, `filled` of them real."""
 
     def run(first: Array, filled: Array, lead: Tree, *given: Array) -> list[Array]:
@@ -175,7 +214,7 @@ def _run_of_tiles(
         )
 
     index = jax.ShapeDtypeStruct((), jnp.result_type(int))
-    return xla.in_calls(run, [index, index, lead, *leaves]) if plan.in_calls else run
+    return calls.in_calls(run, [index, index, lead, *leaves]) if plan.in_calls else run
 
 
 def _collect(
@@ -219,34 +258,55 @@ def _solve_tile(
 
 
 def _run_eagerly(call: Tiled, leaves: Sequence[Any], batch: Batch, mapped: Mapped) -> list[Array]:
+    if call.request.is_retry and _all_answered(leaves[-1]):
+        return call.split(leaves)[1]
     programs.watch.make_room()
-    count = math.prod(batch)
+    count, jit_is_off = math.prod(batch), jax.config.jax_disable_jit  # type: ignore[attr-defined]
     spreads = jax.local_device_count() > 1 and shards.may_spread(leaves)
-    in_chunks = bool(batch and count) and shards.on_one_cpu(leaves) and not spreads
-    if not in_chunks or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        leaves = cast(leaves, None)  # These programs may still be reading the data when the call returns.
-    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return _run(
-            shards.device_of(leaves).platform, *map(jnp.asarray, leaves), call=call, batch=batch, mapped=mapped
-        )
+    if batch and count and shards.on_one_cpu(leaves) and not (spreads or jit_is_off):
+        solve = _retried_in_chunks if call.request.is_retry else _in_chunks
+        return jax.device_put(solve(call, [np.asarray(leaf) for leaf in leaves], batch, mapped), may_alias=True)
+
+    leaves = cast(leaves, None)  # The other programs may still be reading the data when the call returns.
+    if jit_is_off:
+        platform = shards.device_of(leaves).platform
+        return _run(platform, *map(jnp.asarray, leaves), call=call, batch=batch, mapped=mapped)
     if not (batch and count and shards.on_one_device(leaves)):
         return _whole_program(call, batch, mapped)(*leaves)
-    if not in_chunks:
-        size = devices.batch_sizes(call, mapped).size_for(count)
-        whole = _whole_program(call, (size,), mapped)
-        return devices.in_pieces(
-            lambda own: whole(*(shards.spread(own, mapped, size) if spreads else own)), size, leaves, batch
-        )
-    arrays = [np.asarray(leaf) for leaf in leaves]
-    numbers = sum(math.prod(leaf.shape[len(batch) :]) for leaf, own in zip(arrays, mapped, strict=True) if own)
+    size = devices.batch_sizes(call, mapped).size_for(count)
+    whole = _whole_program(call, (size,), mapped)
+    return devices.in_pieces(
+        lambda piece: whole(*(shards.spread(piece, mapped, size) if spreads else piece)), size, leaves, batch
+    )
+
+
+def _all_answered(spent: Array) -> bool:
+    """This waits for the attempt. NumPy compiles nothing, but cannot read an array of several processes."""
+    return bool(((np.asarray(spent) if spent.is_fully_addressable else spent) == ANSWERED).all())
+
+
+def _in_chunks(call: Tiled, arrays: list[np.ndarray], batch: Batch, mapped: Mapped) -> list[np.ndarray]:
+    """The results of a batch on one CPU, from the program that takes batches of any size."""
+    pairs = zip(arrays, mapped, strict=True)
+    numbers = sum(math.prod(array.shape[len(batch) :]) for array, differs in pairs if differs)
     program, find_lead = _chunk_program(call, mapped, numbers)
     lead = find_lead and find_lead(_first_member(arrays, batch))
-    program = program._replace(solve=functools.partial(program.solve, lead))
-    return jax.device_put(chunks.in_chunks(program, arrays, mapped, batch), may_alias=True)
+    return chunks.in_chunks(program._replace(solve=functools.partial(program.solve, lead)), arrays, mapped, batch)
+
+
+def _retried_in_chunks(call: Tiled, operands: list[np.ndarray], batch: Batch, mapped: Mapped) -> list[np.ndarray]:
+    """The same for a retry, whose members the host gathers."""
+    (arrays, earlier), mapped = call.split(operands), tuple(call.split(mapped)[0])
+    left = np.nonzero(earlier[-1] != ANSWERED)
+    solved = _in_chunks(call, [chunks.members(array, left) for array in arrays], left[0].shape, mapped)
+    results = [np.array(result) for result in earlier]
+    for result, new in zip(results, solved, strict=True):
+        result[left] = new
+    return results
 
 
 @programs.watch.cached
-def _whole_program(call: Tiled, batch: Batch, mapped: Mapped) -> xla.Function:
+def _whole_program(call: Tiled, batch: Batch, mapped: Mapped) -> calls.Function:
     return jax.jit(functools.partial(_tiled.bind, call=call, batch=batch, mapped=mapped))
 
 
@@ -276,6 +336,6 @@ _tiled = Primitive("fnipm_tiles")
 _tiled.multiple_results = True
 _tiled.def_abstract_eval(_shapes)
 _tiled.def_impl(_evaluate)
-batching.primitive_batchers[_tiled] = _add_axis
+xla.define_batching(_tiled, _add_axis)
 mlir.register_lowering(_tiled, functools.partial(_lower, "gpu"))
 mlir.register_lowering(_tiled, functools.partial(_lower, "cpu"), platform="cpu")

@@ -5,7 +5,6 @@ import numpy as np
 from fnipm_jax.ipm.method import Method
 from fnipm_jax.pivots.simplex import Simplex
 from fnipm_jax.problems.base import Problem
-from fnipm_jax.runtime.plan import Vertex
 from fnipm_jax.runtime.planner import LARGEST_TABLEAU
 
 
@@ -21,25 +20,23 @@ def fits_tableau(problem: Problem) -> bool:
     return m * n <= LARGEST_TABLEAU
 
 
-def vertex_of(problem: Problem, method: Method, crossover: bool) -> Vertex:
-    """How the call is to end."""
+def wants_vertex(problem: Problem, method: Method, crossover: bool) -> bool:
+    """Whether the call is to end at a vertex, or for a QP at its exact active set. Raises if it cannot."""
     if not isinstance(crossover, bool | np.bool_):
         raise TypeError(f"crossover must be True or False, and static under jit, not {crossover!r}")
     pivots = isinstance(method, Simplex)
     if not (pivots or crossover):
-        return None
+        return False
     what = "Simplex" if pivots else "crossover"
     if not problem.has_vertices:
         raise ValueError(
             f"{what} needs an LP or a QP: a cone program, or a model from a conic file, has no basis"
         )
-    if problem.quadratic is not None:
-        return "active set"
-    if not fits_tableau(problem):
+    if problem.quadratic is None and not fits_tableau(problem):
         m, n = tableau_shape(problem)
         raise ValueError(
             f"{what} works on a dense tableau of at most {LARGEST_TABLEAU:,} entries, such as 2,000 x 8,000, "
             f"but this LP has {m:,} rows and {n:,} columns; "
             "the default method without crossover has no such limit"
         )
-    return "simplex" if pivots else "crossover"
+    return True

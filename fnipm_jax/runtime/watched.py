@@ -1,6 +1,6 @@
 """One long solve, run a slice at a time so that the host can show its progress and stop it.
 
-Each slice is the compiled loop. It scales the data again, and its iterates are those of an unbroken solve.
+Each slice runs the compiled loop of the careful attempt. It scales the data again, and its iterates are those of an unbroken solve.
 """
 
 import functools
@@ -15,9 +15,10 @@ import numpy as np
 from jax import Array, lax
 from tqdm import tqdm
 
-from fnipm_jax.ipm.loop import Carry
-from fnipm_jax.runtime import interrupts, lanes, programs, xla
-from fnipm_jax.runtime.signature import Arguments, Outline
+from fnipm_jax.ipm.careful.loop import CarefulLoop, Carry
+from fnipm_jax.runtime import calls, interrupts, lanes, programs, xla
+from fnipm_jax.runtime.planner import choose
+from fnipm_jax.runtime.signature import Arguments, Signature
 
 SLICE_SECONDS = 1.0
 """A slice lasts about this long, or one iteration."""
@@ -28,34 +29,40 @@ class Interrupted(UserWarning):
 
 
 @programs.watch.cached
-def sliced_program(outline: Outline) -> tuple[Any, Carry]:
+def sliced_program(signature: Signature) -> tuple[Any, Carry]:
     """From (arguments, carry, passes) to (result, carry, unfinished); and the shapes of that carry.
 
     A carry of zeros stands for the beginning. The call uses up its carry, and its result is zero until the end.
     """
-    plan = outline.reports.plan(1, "cpu", (False,) * len(jax.tree.leaves(outline.member)))
+    plan = choose(signature.request, 1, "cpu", True)
+
+    def first(loop: CarefulLoop, passes: Array) -> Carry:
+        return loop.first()._replace(steps_left=passes)
 
     @xla.tracing_for("cpu")
     def advance(arguments: Arguments, saved: Carry, passes: Array) -> tuple[Any, Carry, Array]:
-        run, begun = outline.run(plan, lanes.one_lane(arguments)), saved.state.status[0] != 0
-        end = run.loop.run(jax.tree.map(functools.partial(jnp.where, begun), saved, run.first), passes)
+        tile = lanes.one_lane(arguments)
+        loop, begun = signature.careful(signature.prepare(plan, tile)), saved.due[0] != 0
+        carry = jax.tree.map(functools.partial(jnp.where, begun), saved, first(loop, passes))
+        end = loop.run(carry._replace(steps_left=passes))
 
         def reported() -> Any:
-            return arguments[0].report(lanes.only_lane(run.outcome(end)))
+            return arguments[0].report(lanes.only_lane(signature.finish(loop.prepared, tile, loop.answer(end), False)))
 
-        unfinished = end.unfinished()
-        blank = jax.eval_shape(reported)
-        return lax.cond(unfinished, lambda: lanes.zeros_like(blank), reported), end, unfinished
+        return lax.cond(end.unfinished, lambda: lanes.blank(reported), reported), end, end.unfinished
 
-    shapes = jax.eval_shape(lambda own: outline.run(plan, lanes.one_lane(own)).first, outline.member)
-    program = jax.jit(lambda *given: xla.in_calls(advance, given)(*given), donate_argnums=1)
-    return program.lower(outline.member, shapes, np.int32(0)).compile(), shapes
+    def example(arguments: Arguments) -> Carry:
+        return first(signature.careful(signature.prepare(plan, lanes.one_lane(arguments))), jnp.int32(0))
+
+    shapes = jax.eval_shape(example, signature.member)
+    program = jax.jit(lambda *given: calls.in_calls(advance, given)(*given), donate_argnums=1)
+    return program.lower(signature.member, shapes, np.int32(0)).compile(), shapes
 
 
-def solve_watched(outline: Outline, arguments: Arguments, time_limit: float | None) -> Any:
-    """The result of one problem. At the time limit or on Ctrl-C, one more step ends it as `max_iter` would."""
+def solve_watched(signature: Signature, arguments: Arguments, time_limit: float | None) -> Any:
+    """The result of one problem. At the time limit or on Ctrl-C, it ends as `max_iter` would."""
     programs.watch.make_room()
-    advance, shapes = sliced_program(outline)
+    advance, shapes = sliced_program(signature)
     problem, settings, start = jax.device_put(arguments)
     saved = jax.tree.map(lambda leaf: jax.device_put(np.zeros(leaf.shape, leaf.dtype), may_alias=False), shapes)
     deadline, length = time.perf_counter() + (np.inf if time_limit is None else time_limit), 2

@@ -10,7 +10,7 @@ import scipy.sparse
 import fnipm_jax as fn
 from fnipm_jax.kkt.by_rows import ByRows
 from fnipm_jax.kkt.linalg.bordered import Bordered
-from fnipm_jax.runtime import xla
+from fnipm_jax.runtime import calls
 
 CHAIN = scipy.sparse.eye_array(60, 120) + scipy.sparse.eye_array(60, 120, k=1)
 LP_SHAPES, QP_SHAPES = [(16, 32), (16,), (32,)], [(20, 20), (20,), (40, 20), (40,), (5, 20), (5,)]
@@ -28,7 +28,7 @@ def lowered(function, shapes):
     return jax.jit(jax.vmap(function)).lower(*(jax.ShapeDtypeStruct((256, *own), np.float64) for own in shapes))
 
 
-@pytest.mark.skipif(not xla.available(), reason="other versions of jaxlib get other plans")
+@pytest.mark.skipif(not calls.available(), reason="other versions of jaxlib get other plans")
 @pytest.mark.parametrize(
     ("function", "shapes", "limit"),
     [
@@ -44,7 +44,7 @@ def test_the_count_of_equations(function, shapes, limit):
     assert limit / 2 < len(equations) <= limit
 
 
-@pytest.mark.skipif(not xla.available(), reason="other versions of jaxlib get other plans")
+@pytest.mark.skipif(not calls.available(), reason="other versions of jaxlib get other plans")
 @pytest.mark.parametrize("smoothing", [0.0, 0.1])
 def test_the_factorization_and_the_solve_are_traced_once(monkeypatch, smoothing):
     traced = []

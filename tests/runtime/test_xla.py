@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import fnipm_jax as fn
-from fnipm_jax.runtime import xla
+from fnipm_jax.runtime import calls, xla
 from tests.support import as_numpy, kkt_error, member, planted_lps, relative_error
 
-needs_kernels = pytest.mark.skipif(not xla.available(), reason="not tried with this jaxlib")
+needs_kernels = pytest.mark.skipif(not calls.available(), reason="not tried with this jaxlib")
 PROGRAMS = {
     "solve_batch": lambda lps: fn.solve_batch(lps).objective,
     "linprog": jax.vmap(lambda lp: fn.linprog(lp.c, A_eq=lp.A, b_eq=lp.b).fun),
@@ -39,8 +39,8 @@ def test_small_lps_are_one_kernel(name, kernels, size):
     ids=["cholesky", "matrix product", "long sum", "sort"],
 )
 def test_a_function_that_may_call_a_library_is_not_marked(function, monkeypatch):
-    monkeypatch.setattr(xla, "LEAST_STRETCH", 1)
-    program = jax.jit(lambda a: xla.in_calls(function, [a])(a))
+    monkeypatch.setattr(calls, "LEAST_STRETCH", 1)
+    program = jax.jit(lambda a: calls.in_calls(function, [a])(a))
     assert kernels_in(program.lower(jnp.eye(64))) == 0
 
 
@@ -49,21 +49,21 @@ def test_the_stretches_between_library_calls_are_marked(monkeypatch):
     def function(a):
         return jax.lax.fori_loop(0, 3, lambda _, a: jnp.sqrt(abs((2 * a + 1) @ a) + 2), a)
 
-    monkeypatch.setattr(xla, "LEAST_STRETCH", 2)
-    program, a = jax.jit(lambda a: xla.in_calls(function, [a])(a)), jnp.eye(8)
+    monkeypatch.setattr(calls, "LEAST_STRETCH", 2)
+    program, a = jax.jit(lambda a: calls.in_calls(function, [a])(a)), jnp.eye(8)
     assert kernels_in(program.lower(a)) == 2
     np.testing.assert_allclose(program(a), function(a), rtol=1e-12)
 
 
 @needs_kernels
 def test_a_long_stretch_is_cut(monkeypatch):
-    monkeypatch.setattr(xla, "LONGEST_STRETCH", 100)
+    monkeypatch.setattr(calls, "LONGEST_STRETCH", 100)
 
     def long(x):
         return jax.lax.fori_loop(0, 3, lambda _, y: functools.reduce(lambda z, _: z * x + 1, range(140), y), x)
 
     x = np.linspace(0, 0.5, 4)
-    cut = jax.jit(xla.in_calls(long, [x]))
+    cut = jax.jit(calls.in_calls(long, [x]))
     assert cut.lower(x).as_text().count("xla_cpu_small_call") == 3
     np.testing.assert_allclose(cut(x), 1 / (1 - x))
 
@@ -77,7 +77,7 @@ def test_an_array_that_is_computed_once_keeps_its_bits():
 def test_a_kernel_may_have_unused_constant_and_empty_arguments():
     def program(a):
         arguments = [a, 2 * a, jnp.float64(3), jnp.zeros((0, 2))]
-        return xla.call(lambda a, unused, factor, empty: [factor * a], arguments, as_one=True)[0]
+        return calls.call(lambda a, unused, factor, empty: [factor * a], arguments, as_one=True)[0]
 
     np.testing.assert_array_equal(jax.jit(program)(np.arange(4.0)), 3 * np.arange(4))
 
@@ -113,7 +113,7 @@ def test_many_tangents_of_one_problem_share_its_factor(size):
 def test_both_ways_agree(monkeypatch):
     lps, optima = planted_lps(20, 9, 20)
     marked = as_numpy(fn.solve_batch(lps))
-    monkeypatch.setattr(xla, "TRIED", False)
+    monkeypatch.setattr(calls, "available", lambda: False)
     lowered = jax.jit(jax.vmap(fn.solve)).lower(lps)
     plain = as_numpy(lowered.compile()(lps))
     assert kernels_in(lowered) == 0
@@ -169,7 +169,7 @@ PARTLY_SHARED = {
 def test_both_ways_agree_where_lanes_share_data(name, monkeypatch):
     arguments = member(planted_lps(1, 5, 10)[0], 0), np.linspace(0.1, 1, 40)
     marked = jax.jit(lambda *given: PARTLY_SHARED[name](*given))(*arguments)
-    monkeypatch.setattr(xla, "TRIED", False)
+    monkeypatch.setattr(calls, "available", lambda: False)
     plain = jax.jit(lambda *given: PARTLY_SHARED[name](*given))(*arguments)
     assert max(np.abs(leaf).max() for leaf in jax.tree.leaves(plain)) > 1e-4
     for ours, theirs in zip(jax.tree.leaves(marked), jax.tree.leaves(plain), strict=True):
@@ -182,7 +182,7 @@ def test_a_call_with_a_large_result_compiles_on_several_cores():
         return [a * b + 1]
 
     def twice(a):
-        return jax.lax.fori_loop(0, 2, lambda _, b: xla.call(scaled, [a, b], as_one=True)[0], a)
+        return jax.lax.fori_loop(0, 2, lambda _, b: calls.call(scaled, [a, b], as_one=True)[0], a)
 
     np.testing.assert_array_equal(jax.jit(twice)(np.full((300_000, 1), 2.0)), 11)
 
@@ -192,17 +192,17 @@ def test_a_long_reduction_compiles_in_a_call_when_one_of_its_results_is_read():
         return xla.reduce_columns(array * array, array + 1, sums=1)[:1]
 
     array = np.ones((20_000, 1))
-    assert jax.jit(lambda array: xla.call(first, [array], True))(array)[0] == 20_000
+    assert jax.jit(lambda array: calls.call(first, [array], True))(array)[0] == 20_000
 
 
 def test_a_product_that_nothing_needs_is_not_kept_for_a_call():
     def function(a):
         unused, kept = a @ a, a
-        for _ in range(xla.LEAST_STRETCH):
+        for _ in range(calls.LEAST_STRETCH):
             unused, kept = unused + 1, kept * 0.5 + 1
         return kept
 
     a = np.ones((3, 3))
-    cut = xla.in_calls(function, [a])
+    cut = calls.in_calls(function, [a])
     assert "dot(" not in jax.jit(cut).lower(a).compile().as_text()
     np.testing.assert_allclose(jax.jit(cut)(a), function(a))

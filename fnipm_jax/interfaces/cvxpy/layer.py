@@ -26,7 +26,7 @@ from fnipm_jax.problems.sparse import SparseMatrix
 from fnipm_jax.problems.status import Status
 from fnipm_jax.runtime.modes import default_modes
 
-_OPTIONS = ("smoothing", "start", "tol", "max_iter", "linear_solver", "compilation", "crossover")
+_OPTIONS = ("smoothing", "start", "tol", "max_iter", "linear_solver", "crossover", "retry")
 
 
 @jax.tree_util.register_dataclass
@@ -122,7 +122,7 @@ class Layer:
 
         Args:
             values: one for each parameter, in its shape or with a leading batch axis. The others are shared.
-            options: `smoothing`, `tol`, `max_iter`, `linear_solver`, `compilation` and `crossover`, as for
+            options: `smoothing`, `tol`, `max_iter`, `linear_solver`, `crossover` and `retry`, as for
                 `fnipm_jax.solve`; and `start`, an earlier result of this layer to start near.
 
         Returns:

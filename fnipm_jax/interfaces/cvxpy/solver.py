@@ -26,7 +26,7 @@ from fnipm_jax.problems.solution import Solution
 from fnipm_jax.problems.status import Status
 from fnipm_jax.problems.structure import INFINITY
 
-_OPTIONS = ("tol", "max_iter", "linear_solver", "compilation", "time_limit", "crossover")
+_OPTIONS = ("tol", "max_iter", "linear_solver", "time_limit", "crossover")
 _CVXPY_OPTIONS = ("use_quad_obj",)
 _STATUSES = {
     Status.OPTIMAL: settings.OPTIMAL,
@@ -52,7 +52,7 @@ class Answer(NamedTuple):
 class FNIPM(ConicSolver):
     """Solves CVXPY's continuous problems in float64: `problem.solve(solver=FNIPM(), tol=1e-8)`.
 
-    `problem.solve` takes `tol`, `max_iter`, `linear_solver`, `compilation`, `time_limit` and `crossover` as
+    `problem.solve` takes `tol`, `max_iter`, `linear_solver`, `time_limit` and `crossover` as
     `fnipm_jax.solve` does, and `verbose` and `warm_start`.
 
     Args:

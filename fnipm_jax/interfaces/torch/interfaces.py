@@ -60,7 +60,7 @@ def solve_qp(
 
     Args:
         P, q, G, h, A, b, lb, ub: tensors, or arrays that need no gradient.
-        options: `smoothing`, `start`, `method`, `tol`, `max_iter`, `linear_solver` and `crossover`.
+        options: `smoothing`, `start`, `method`, `tol`, `max_iter`, `linear_solver`, `crossover` and `retry`.
     """
     arrays = {
         "P": (P, 2),

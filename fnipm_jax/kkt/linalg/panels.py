@@ -19,8 +19,8 @@ from fnipm_jax.kkt.linalg.elimination import safe_pivot
 from fnipm_jax.kkt.linalg.indexing import constant, ranges, rows_of, take
 from fnipm_jax.kkt.linalg.lapack import solve_lower
 from fnipm_jax.kkt.linalg.supernodes import Shape
+from fnipm_jax.runtime.calls import call
 from fnipm_jax.runtime.lanes import matmul
-from fnipm_jax.runtime.xla import call
 
 _at = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 _part = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)

@@ -8,7 +8,7 @@ from jax import Array
 
 from fnipm_jax.kkt.linalg.indexing import rows_of, take
 from fnipm_jax.runtime import lanes
-from fnipm_jax.runtime.xla import call
+from fnipm_jax.runtime.calls import call
 
 DEPTHS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20)
 """The numbers of terms that one pass may add up. A longer sum is neither unrolled nor vectorised."""

@@ -25,7 +25,7 @@ from fnipm_jax.kkt.linalg.elimination import safe_pivot
 from fnipm_jax.kkt.linalg.indexing import pairs_within, rows_of, take
 from fnipm_jax.kkt.linalg.symbolic import Symbolic
 from fnipm_jax.runtime import lanes
-from fnipm_jax.runtime.xla import available, call
+from fnipm_jax.runtime.calls import available, call
 
 TERMS = 4
 """With fewer, LLVM unrolls a step into scalar code before it can vectorise it."""

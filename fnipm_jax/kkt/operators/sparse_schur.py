@@ -17,7 +17,7 @@ from fnipm_jax.kkt.linalg.indexing import constant, rows_of, take
 from fnipm_jax.kkt.linalg.sums import DEPTHS, Sums
 from fnipm_jax.problems.sparse import Pattern
 from fnipm_jax.runtime import lanes
-from fnipm_jax.runtime.xla import call
+from fnipm_jax.runtime.calls import call
 
 STEP_ENTRIES, STEP_LANES = 1 << 20, 32
 """The most numbers that a step holds, and the most lanes that it fills with items."""
