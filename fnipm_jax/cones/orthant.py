@@ -54,10 +54,15 @@ class DiagonalFrame(Frame):
         return w
 
 
-def deviation(p: Array, s: Array, mu: Array) -> Array:
-    """(v - 1/v)² for v² = p s / μ, entry by entry; infinite unless p and s are positive."""
-    products = p * s
-    return jnp.where(jnp.minimum(p, s) > 0, (products - mu) ** 2 / (products * mu), jnp.inf)
+def deviation(p: Array, s: Array, mu: Array, absent: Array | None = None) -> Array:
+    """(v - 1/v)² for v² = p s / μ, entry by entry. It is 0 where `absent` is 1, and s is 0 there.
+
+    Unless p and s are positive, it is infinite by a division by zero. LLVM would turn a choice between the
+    quotient and infinity into a branch, and then not vectorise the search, in which this is the inner loop.
+    """
+    squared = jnp.maximum(p, 0) * jnp.maximum(s, 0) * (1 / mu)
+    squared = squared if absent is None else squared + absent
+    return (squared - 1) ** 2 / jnp.abs(squared)
 
 
 def rigid(dtype: jnp.dtype) -> float:
@@ -199,7 +204,7 @@ class SomeBounds(Orthant):
         return super().longest_step(jnp.where(self.present > 0, a, 1), self.present * da)
 
     def proximity(self, p: Array, s: Array, mu: Array) -> Array:
-        return lanes.total(jnp.where(self.present > 0, deviation(p, s, mu), 0), costly=True)
+        return lanes.total(deviation(p, s, mu, 1 - self.present), costly=True)
 
 
 @jax.tree_util.register_dataclass

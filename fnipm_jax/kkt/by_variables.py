@@ -19,6 +19,7 @@ from fnipm_jax.kkt.linalg.mixed import mixed_factor, narrowed
 from fnipm_jax.kkt.operators.base import Operator, WithSlacks, add_diagonal
 from fnipm_jax.kkt.operators.quadratic import Quadratic
 from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.xla import once
 
 
 class ByVariables(KKT):
@@ -72,9 +73,8 @@ class ByVariables(KKT):
             if slacks is not None:
                 own, of_slacks = slacks.split(own)
                 g -= slacks.by_row(slacks.slopes * slack_weights * of_slacks)
-            # XLA would compute a product anew for each entry of A, but computes a quotient only once.
-            dv = jnp.where(weights == 0, 0, invert(own + transpose.apply(g / pivots)))
-            dy = (g - transpose.adjoint(dv)) / pivots
+            dv = jnp.where(weights == 0, 0, invert(own + transpose.apply(once(g * inverse))))
+            dy = once((g - transpose.adjoint(dv)) * inverse)
             if slacks is not None:
                 dv = lanes.concatenate(dv, slack_weights * (of_slacks + slacks.slopes * slacks.by_slack(dy)))
             return dv, dy

@@ -84,10 +84,10 @@ def named_reductions(sums: dict[str, Tree], peaks: dict[str, Tree]) -> dict[str,
 
 
 def total(tree: Tree, costly: bool = False) -> Array:
-    """The sum of all entries, by lane. In a wide tile, `costly` entries are computed in a loop of their own."""
+    """The sum of all entries, by lane. Entries that are `costly` get a loop of their own, which is vectorised."""
     leaves = [as_columns(leaf) for leaf in jax.tree.leaves(tree)]
     if width(leaves) < WIDE:
-        return summed(map(xla.column_sums, leaves))
+        return summed(map(xla.column_sums, once(leaves) if costly else leaves))
     return summed(
         matmul(jnp.ones(len(own), own.dtype), own) if costly or len(own) > 32 else _sum(own, 0)
         for own in leaves

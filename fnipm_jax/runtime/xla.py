@@ -169,12 +169,22 @@ def column_sums(array: Array) -> Array:
     return _sums.bind(array, rows=len(array))
 
 
+def _summed_in_quarters(array: Array, rows: int) -> list[Array]:
+    """XLA may add a column's entries strictly in turn, each waiting for the last. Four partial sums overlap."""
+    if array.shape[1] > 1 or rows < 16:
+        return reduce_columns(array, sums=1)
+    whole = rows // 4 * 4
+    first, second, third, fourth = reduce_columns(*jnp.split(array[:whole], 4), sums=4)
+    return [sum((array[row] for row in range(whole, rows)), (first + second) + (third + fourth))]
+
+
 _sums = Primitive("fnipm_sums")
 _sums.def_impl(lambda array, rows: array.sum(0))
 _sums.def_abstract_eval(lambda aval, rows: jax.core.ShapedArray(aval.shape[1:], aval.dtype))
 ad.deflinear2(_sums, lambda cotangent, _, rows: [lax.broadcast(cotangent, (rows,))])
 define_batching(_sums, lambda given, axes, rows: (column_sums(jnp.moveaxis(given[0], axes[0], 1)), 0))
 mlir.register_lowering(_sums, mlir.lower_fun(lambda array, rows: reduce_columns(array, sums=1)))
+mlir.register_lowering(_sums, mlir.lower_fun(_summed_in_quarters), platform="cpu")
 
 
 @jax.jit
