@@ -16,10 +16,12 @@ from fnipm_jax.pivots.simplex import Simplex
 from fnipm_jax.problems.base import Problem, as_array
 from fnipm_jax.problems.precision import cast, default_tol, is_traced, refuse_masked, with_precision
 from fnipm_jax.problems.solution import Basis, Solution
-from fnipm_jax.runtime.call import solve_plainly, solve_traced
+from fnipm_jax.runtime.call import solve_plainly, solve_small, solve_traced
 from fnipm_jax.runtime.lists import Solvers, solve_list
 from fnipm_jax.runtime.modes import default_modes
+from fnipm_jax.runtime.padding import padded_shape
 from fnipm_jax.runtime.plan import LINEAR_SOLVERS, LinearSolver
+from fnipm_jax.runtime.shards import on_one_cpu
 from fnipm_jax.runtime.signature import Options, signature_of
 from fnipm_jax.runtime.vertices import wants_vertex
 
@@ -215,7 +217,14 @@ def _dispatch(
     if time_limit is not None and traced:
         raise ValueError("time_limit needs a plain call, outside jit, vmap and grad; max_iter works there")
     require("time_limit", time_limit, lambda seconds: seconds > 0, "a positive number of seconds")
-    analyzed = problem.without_names().analyzed(keep_sparse=options.linear_solver == "sparse")
+    shares_program = not traced and count is None and time_limit is None and _may_pad(method, options)
+    shape = (
+        padded_shape(problem)
+        if shares_program and on_one_cpu(jax.tree.leaves((problem, given, start)))
+        else None
+    )
+    stored = problem.without_names()
+    stored = stored if shape else stored.analyzed(keep_sparse=options.linear_solver == "sparse")
 
     def compute(dtype: np.dtype) -> Any:
         limit = method.max_iter(problem.rank()) if max_iter is None else max_iter
@@ -226,15 +235,22 @@ def _dispatch(
             cast(limit, np.dtype(np.int32)),
             None if is_exact(smoothing) else cast(smoothing, dtype),
         )
-        # A plain call copies its data later, unless it solves them before it returns.
-        arguments = (cast(analyzed, dtype, copy=traced), settings, cast(start, dtype))
+        # A call outside `jit` copies its data later, unless it has solved them by the time it returns.
+        arguments = (cast(stored, dtype, copy=traced), settings, cast(start, dtype))
         batched = _batched_leaves(*arguments, count)
+        if shape:
+            return solve_small(options, arguments, shape)
         signature = signature_of(options, arguments, batched)
         if traced:
             return solve_traced(signature, arguments, batched, count)
         return solve_plainly(signature, arguments, batched, count, time_limit)
 
     return with_precision(problem.precision_data(), compute, problem.was_float64, traced)
+
+
+def _may_pad(method: Method, options: Options) -> bool:
+    """A trace, a basis, a named linear solver and the thesis's methods are about the problem as it is stated."""
+    return isinstance(method, Adaptive) and options == Options("auto", retry=options.retry)
 
 
 def _start_arrays(problem: Problem, start: Any, with_basis: bool) -> tuple[Any, ...]:

@@ -6,40 +6,37 @@ import importlib
 import inspect
 from pathlib import Path
 
-import pytest
-
 import fnipm_jax as fn
 
 PINNED = Path(__file__).with_name("public_interface.txt")
 MODULES = ["", ".classical", ".kernels", ".kappa", ".files", ".storage", ".cvxpy", ".compat"]
 PLOTS = ["benchmark", "convergence", "kappa", "kernels", "methods", "paths"]
 LAYERS = [
-    {"status", "thresholds", "modes", "caller", "interrupts"},
-    {"xla"},
-    {"lanes"},
-    {"precision"},
-    {"sparse", "solution"},
-    {"linalg"},
-    {"cones"},
-    {"operators"},
-    {"kkt"},
-    {"runtime", "newton"},
-    {"methods"},
-    {"ipm"},
-    {"problems"},
-    {"derivatives"},
-    {"simplex"},
-    {"driver"},
-    {"api", "scipy_options"},
-    {"scipy_interface", "qp_interface"},
-    {"kernels", "files"},
-    {"storage", "classical", "verification"},
-    {"kappa"},
-    {"plots", "cvxpy", "compat"},
-    {"torch"},
-    {"cli"},
-    {"__init__", "__main__"},
+    "problems.status runtime.thresholds runtime.modes runtime.caller runtime.interrupts",
+    "runtime.xla runtime.calls runtime.lanes",
+    "problems.precision problems.sparse problems.solution",
+    "kkt.linalg",
+    "cones",
+    "kkt.operators",
+    "kkt",
+    "runtime.plan runtime.planner",
+    "runtime.chunks runtime.devices runtime.programs runtime.shards runtime.tiles runtime.attempts",
+    "ipm derivatives.face derivatives.limit",
+    "problems",
+    "derivatives",
+    "pivots",
+    "runtime",
+    "api",
+    "interfaces",
+    "kernels files",
+    "storage classical verification",
+    "kappa",
+    "plots interfaces.cvxpy cvxpy compat",
+    "interfaces.torch torch",
+    "cli",
+    "__init__ __main__",
 ]
+"""A module belongs to the longest name that it begins with, and imports only from its own line or earlier ones."""
 
 
 def public_objects():
@@ -74,19 +71,17 @@ def test_every_public_name_has_a_docstring():
     assert not [name for name, thing in public_objects() if callable(thing) and not thing.__doc__]
 
 
-def test_every_part_has_a_layer():
-    root = Path(fn.__file__).parent
-    parts = {path.relative_to(root).parts[0].removesuffix(".py") for path in root.rglob("*.py")}
-    assert parts == set().union(*LAYERS)
+def layer_of(module):
+    layers = {name: index for index, line in enumerate(LAYERS) for name in line.split()}
+    return layers[max((name for name in layers if f"{module}.".startswith(f"{name}.")), key=len)]
 
 
-@pytest.mark.parametrize("layer", range(len(LAYERS)))
-def test_imports_run_one_way(layer):
+def test_imports_run_one_way():
     root = Path(fn.__file__).parent
-    for part in LAYERS[layer]:
-        allowed = set().union({part}, *LAYERS[:layer])
-        for path in [root / f"{part}.py"] if (root / f"{part}.py").exists() else (root / part).glob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("fnipm_jax"):
-                    used = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                    assert set(used) - {"__version__"} <= allowed, f"{path.name} in {part} imports {used}"
+    for path in root.rglob("*.py"):
+        module = ".".join(path.relative_to(root).with_suffix("").parts)
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("fnipm_jax"):
+                used = {f"{node.module}.{alias.name}".removeprefix("fnipm_jax.") for alias in node.names}
+                later = [name for name in used - {"__version__"} if layer_of(name) > layer_of(module)]
+                assert not later, f"{module} imports {later}"

@@ -83,11 +83,7 @@ def run(args: argparse.Namespace) -> int:
 
     if place.process_index == 0:
         report = task | {"device": runtime.describe(place.device), "device_count": chunks.device_count}
-        report |= (
-            {"process_count": place.process_count, "chunk": size}
-            | tally.report()
-            | seconds
-        )
+        report |= {"process_count": place.process_count, "chunk": size} | tally.report() | seconds
         report["solves_per_second"] = source.count / seconds["solve_seconds"] if source.count else None
         print(json.dumps(report, allow_nan=False) if args.json else _format(report))
     return 1 if tally.unanswered or tally.wrong else 0

@@ -117,7 +117,9 @@ def _tangent(solver: Tiled, data: Data, tangents: Tree, outcome: Outcome) -> Out
     changes, rhs = _right_side(solved, moving)
     given = lax.stop_gradient((data[0], solved.limit, solved.status, data[1]))
     if solver not in _INVERSES:
-        _INVERSES[solver] = Tiled(_solve_tile, solver.request._replace(mixed=False, tableau=False), (*given, rhs), rhs)
+        _INVERSES[solver] = Tiled(
+            _solve_tile, solver.request._replace(mixed=False, tableau=False), (*given, rhs), rhs
+        )
 
     def invert(_: Any, rhs: Array) -> Array:
         return _INVERSES[solver](*given, rhs)

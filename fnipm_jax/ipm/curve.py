@@ -101,7 +101,9 @@ def needs_polish(cone: Any, point: Point, delta: Array, steps: Array) -> Array:
     return wanted & (delta**2 * point.kappa > jnp.finfo(delta.dtype).eps * point.tau)
 
 
-def step(system: HomogeneousSystem, aim: Aim, gap: Array, order: int, moving: Array, whole: Flag = False) -> Step:
+def step(
+    system: HomogeneousSystem, aim: Aim, gap: Array, order: int, moving: Array, whole: Flag = False
+) -> Step:
     """The longest step along the curve that keeps δ ≤ 1/√2, in the lanes that are `moving`. `gap` is p·s + τκ.
 
     The lanes marked `whole` go to the end of the curve, whatever δ is there.
@@ -163,7 +165,9 @@ def _unrolled_terms(system: HomogeneousSystem, aim: Aim, gap: Array, order: int)
             parts.append(
                 jax.tree.map(lambda part: jnp.where(aim.curved, -part, 0), functools.reduce(lanes.add, crosses))
             )
-        change = _with_nonsymmetric(system, aim, functools.reduce(lanes.add, parts), terms.__getitem__, k, order)
+        change = _with_nonsymmetric(
+            system, aim, functools.reduce(lanes.add, parts), terms.__getitem__, k, order
+        )
         term = system.moving_tau(aim.eta if k == 1 else 0.0, change, column, None)[0]
         terms.append(term._replace(x=once(term.x), s=once(term.s)))
     return terms
@@ -212,7 +216,9 @@ def _looped_terms(system: HomogeneousSystem, aim: Aim, gap: Array, order: int) -
         term, workspace = system.moving_tau(
             once(of_pass(k, 1, aim.eta)), change, last.column._replace(known=k > 0), last.workspace
         )
-        terms = jax.tree.map(lambda stack, new: write_rows(stack, new[None], k - 1 + (k == 0)), last.terms, term)
+        terms = jax.tree.map(
+            lambda stack, new: write_rows(stack, new[None], k - 1 + (k == 0)), last.terms, term
+        )
 
         def found(unknown: TauColumn) -> TauColumn:
             column = _tau_column(system, aim, _at(terms, 0), gap)._replace(known=unknown.known)
@@ -269,7 +275,9 @@ def _search(system: HomogeneousSystem, aim: Aim, terms: list[Point] | Point) -> 
         end, level = lanes.add(origin, step_along(_listed(terms), length)), (1 - aim.fall * length) * mu
         squared = cone.rough_proximity(cone.slack(end.x), end.s, level)
         squared += jnp.where(aim.homogeneous, deviation(end.tau, end.kappa, level), 0)
-        return jnp.where((squared <= 4 * REGION**2) & (length > best[1]), lanes.rows(odds, length, squared), best)
+        return jnp.where(
+            (squared <= 4 * REGION**2) & (length > best[1]), lanes.rows(odds, length, squared), best
+        )
 
     first = jnp.broadcast_to(np.array([[LEAST_ODDS], [0], [np.nan]], mu.dtype), (3, len(mu)))
     _, length, squared = system.model.plan.repeat(trials, trial, first, lambda best: (best[1] < 1).any())

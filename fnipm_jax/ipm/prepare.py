@@ -93,7 +93,9 @@ class Prepared:
             lanes.keep(infeasible, answer.ray[1] * units.of_multipliers / unit),
         )
         v, y, s = units.unscale(cone, best.v, best.y, self.model.cone.into_dual(best.s))
-        v, y, s = lanes.keep(~(infeasible | unbounded | invalid), (cone.nearest(self._presolved.restore(v)), y, s))
+        v, y, s = lanes.keep(
+            ~(infeasible | unbounded | invalid), (cone.nearest(self._presolved.restore(v)), y, s)
+        )
         objective = lanes.first_that_holds(
             (infeasible, jnp.inf), (unbounded, -jnp.inf), (invalid, jnp.nan), otherwise=best.objective * unit
         )
@@ -101,7 +103,9 @@ class Prepared:
             path, *duals = trace["iterate"]
             trace = trace | {"iterate": (jax.vmap(self._presolved.restore)(path), *duals)}
         limit = None if answer.face is None else self.limit(answer.face, v, s)
-        return Outcome(v, y, s, objective, status, answer.iterations, answer.outer, best.errors, ray, trace, limit)
+        return Outcome(
+            v, y, s, objective, status, answer.iterations, answer.outer, best.errors, ray, trace, limit
+        )
 
     def limit(self, face: Tree, v: Tree, s: Tree) -> Limit:
         """What a derivative needs, at a solution on this face."""

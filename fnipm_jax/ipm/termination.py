@@ -217,10 +217,14 @@ class StoppingTest:
         }
         if model.P is not None:
             others = lanes.add(costs, sizes.columns)
-            peaks["Px excuse"] = jax.tree.map(lambda size, rest: gamma * size / (1 + rest), sizes.curvature, others)
+            peaks["Px excuse"] = jax.tree.map(
+                lambda size, rest: gamma * size / (1 + rest), sizes.curvature, others
+            )
         found = lanes.named_reductions(sums, peaks)
 
-        totals = [_Objective(*(found[f"{name} {i}"] for name in _Objective._fields)) for i in range(len(objectives))]
+        totals = [
+            _Objective(*(found[f"{name} {i}"] for name in _Objective._fields)) for i in range(len(objectives))
+        ]
         gap, capped_gap = self._gaps(found, totals[0], model.constant if self._origin is None else 0.0, gamma)
         if self._origin is not None:
             as_stated = self._gaps(found, totals[1], model.constant, gamma, found["hidden"])[0]

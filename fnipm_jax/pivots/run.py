@@ -73,7 +73,9 @@ class VertexSolve:
         status = lanes.first_that_holds(
             (passes, Status.OPTIMAL), (optimal, Status.INACCURATE), otherwise=answer.status
         )
-        return self._outcome(answer._replace(status=status, best=lanes.select(passes, best, answer.best)), codes)
+        return self._outcome(
+            answer._replace(status=status, best=lanes.select(passes, best, answer.best)), codes
+        )
 
     def _assessed(self, vertex: Vertex) -> tuple[Candidate, Array, Array]:
         """The solution that a vertex stands for, its codes, and whether it passes the strict test."""

@@ -17,7 +17,7 @@ from fnipm_jax.kkt.operators.base import Operator
 from fnipm_jax.kkt.operators.dense import Dense
 from fnipm_jax.kkt.operators.sparse import Sparse
 from fnipm_jax.problems import hessian
-from fnipm_jax.problems.precision import native, refuse_masked
+from fnipm_jax.problems.precision import namespace, native, refuse_masked
 from fnipm_jax.problems.solution import Certificate, Record, Residuals, Solution
 from fnipm_jax.problems.sparse import SparseMatrix, as_sparse, is_sparse, with_all_entries
 from fnipm_jax.problems.status import RUNNING, Status
@@ -165,6 +165,10 @@ class Problem(abc.ABC):
         """The P of the minimisation."""
         return jax.tree.map(lambda values: -values, self.quadratic) if self.maximize else self.quadratic
 
+    def general_fields(self) -> dict[str, Any]:
+        """The dense arrays of a `GeneralLP` or a `QP` that states the same problem as a minimisation."""
+        raise NotImplementedError
+
     def equations(self, model: Model) -> Tree:
         """The right-hand sides that must be finite."""
         return model.b
@@ -241,6 +245,16 @@ def as_array(name: str, data: Any, sparse: bool = False) -> Any:
     if any(np.issubdtype(getattr(leaf, "dtype", float), np.complexfloating) for leaf in jax.tree.leaves(data)):
         raise ValueError(f"{name} must be real, but it is complex")
     return data
+
+
+def as_dense(matrix: Any) -> Any:
+    """A matrix as an array, however it is stored."""
+    return matrix.dense() if isinstance(matrix, SparseMatrix) else matrix
+
+
+def as_equation(b: Any) -> Any:
+    """Right-hand sides as both bounds of their rows. An infinite one is invalid in an equation, so it is NaN."""
+    return namespace(b).where(abs(b) < INFINITY, b, np.nan)
 
 
 def as_operator(matrix: Array | SparseMatrix) -> Operator:

@@ -108,5 +108,5 @@ class Bounded(Problem):
         n = len(self.lower)
         if self.kinds.slopes is not None:
             return s[:n], jnp.zeros_like(s[:n])
-        lower, upper = lanes.only_lane(self.kinds.sides.halves(lanes.one_lane(s)))
-        return lower[:n], upper[:n]
+        lower, upper = self.kinds.sides.halves(s[..., None])
+        return lower[:n, 0], upper[:n, 0]

@@ -13,8 +13,9 @@ from fnipm_jax.cones.orthant import Orthant
 from fnipm_jax.ipm.model import Guess, Model
 from fnipm_jax.ipm.prepare import Outcome
 from fnipm_jax.kkt.operators.base import Operator
-from fnipm_jax.problems.base import Problem, as_array, as_operator, problem
+from fnipm_jax.problems.base import Problem, as_array, as_dense, as_equation, as_operator, problem
 from fnipm_jax.problems.bounded import Bounded
+from fnipm_jax.problems.precision import namespace
 from fnipm_jax.problems.solution import Solution
 from fnipm_jax.problems.structure import INFINITY, RowSides
 from fnipm_jax.runtime import lanes
@@ -39,6 +40,11 @@ class LP(Problem):
 
     def model(self) -> Model:
         return Model(as_operator(self.A), self.b, self.c, Orthant())
+
+    def general_fields(self) -> dict[str, Any]:
+        b, n = as_equation(self.b), len(self.c)
+        bounds = {"row_lower": b, "row_upper": b, "lower": np.zeros(n), "upper": np.full(n, np.inf)}
+        return {"A": as_dense(self.A), "c": self.c, "offset": 0, **bounds}
 
 
 class General(Bounded):
@@ -119,6 +125,16 @@ class General(Bounded):
     def model(self) -> Model:
         return super().model()._replace(constant=self._sign * self.offset)
 
+    def general_fields(self) -> dict[str, Any]:
+        fields = {name: as_dense(getattr(self, name)) for name in self.axes}
+        fields |= {
+            name: -1.0 * fields[name] for name in ("P", "c", "offset") if self.maximize and name in fields
+        }
+        if self.row_senses:  # Bounds that contradict their senses make the problem invalid, as a NaN does.
+            against = self.against_senses().any()
+            fields["offset"] = fields["offset"] + namespace(against).where(against, np.nan, 0)
+        return fields
+
     def is_valid(self, model: Model) -> Array:
         valid = super().is_valid(model) & jnp.isfinite(self.offset)
         return valid & ~lanes.anywhere(self.against_senses())[0] if self.row_senses else valid
@@ -131,12 +147,11 @@ class General(Bounded):
         return v[: len(self.c)], self._sign * y, self._sign * (lower - upper)
 
     def report(self, outcome: Outcome) -> Solution:
-        solution = super().report(outcome)
+        solution, xp = super().report(outcome), namespace(outcome.objective)
         # A proof of infeasibility does not depend on the sense. The offset moves a finite objective only.
         return dataclasses.replace(
             solution,
-            objective=self._sign * outcome.objective
-            + jnp.where(jnp.isfinite(outcome.objective), self.offset, 0),
+            objective=self._sign * outcome.objective + xp.where(xp.isfinite(outcome.objective), self.offset, 0),
             certificate=solution.certificate._replace(y=outcome.ray[1]),
         )
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from fnipm_jax.ipm.model import Model
 from fnipm_jax.kkt.operators.base import Operator
-from fnipm_jax.problems.base import as_array, as_operator
+from fnipm_jax.problems.base import as_array, as_dense, as_equation, as_operator
 from fnipm_jax.problems.bounded import Bounded
 from fnipm_jax.problems.sparse import stack_rows
 from fnipm_jax.problems.structure import RowSides
@@ -50,6 +50,19 @@ class Stacked(Bounded):
         row_lower = lanes.concatenate(jnp.full_like(self.b_ub, -jnp.inf), self.b_eq)
         A = as_operator(stack_rows(self.A_ub, self.A_eq))
         return A, self.c, row_lower, lanes.concatenate(self.b_ub, self.b_eq)
+
+    def general_fields(self) -> dict[str, Any]:
+        b = as_equation(self.b_eq)
+        return {
+            "P": as_dense(self.quadratic),
+            "A": np.vstack([as_dense(self.A_ub), as_dense(self.A_eq)]),
+            "c": self.c,
+            "row_lower": np.concatenate([np.full(len(self.b_ub), -np.inf), b]),
+            "row_upper": np.concatenate([self.b_ub, b]),
+            "lower": self.lower,
+            "upper": self.upper,
+            "offset": 0,
+        }
 
     def equations(self, model: Model) -> Array:
         return self.b_eq

@@ -40,7 +40,9 @@ class Attempts:
     ) -> None:
         spent = jax.ShapeDtypeStruct((), np.int32)
         self.first = Tiled(solve, requests[0], arguments, (results, spent), lead)
-        self._retries = [Tiled(solve, request, (*arguments, spent), (results, spent)) for request in requests[1:]]
+        self._retries = [
+            Tiled(solve, request, (*arguments, spent), (results, spent)) for request in requests[1:]
+        ]
 
     def __call__(self, *arguments: Tree) -> Tree:
         """The results of one member, under any transform."""

@@ -5,14 +5,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fnipm_jax.derivatives.implicit import differentiable
 from fnipm_jax.ipm.prepare import Outcome
 from fnipm_jax.problems.base import Problem
 from fnipm_jax.runtime import memory, shards
+from fnipm_jax.runtime.padding import Shape, solve_padded
 from fnipm_jax.runtime.plan import Attempt
 from fnipm_jax.runtime.planner import choose, iteration_seconds
-from fnipm_jax.runtime.signature import Arguments, Signature
+from fnipm_jax.runtime.signature import Arguments, Options, Signature, signature_of
 from fnipm_jax.runtime.watched import solve_watched
 
 SURE_TO_FIT = 2000
@@ -21,7 +23,9 @@ LONG_ITERATION = 0.05
 """From this many seconds an iteration, a solve shows its progress and can be interrupted."""
 
 
-def solve_traced(signature: Signature, arguments: Arguments, batched: tuple[bool, ...], count: int | None) -> Any:
+def solve_traced(
+    signature: Signature, arguments: Arguments, batched: tuple[bool, ...], count: int | None
+) -> Any:
     """The result of one problem, or of a batch in which the leaves marked `batched` have its axis.
 
     It is not itself under `jit`, so that outside a user's `jit` the solver's program serves every batch size.
@@ -57,6 +61,22 @@ def solve_plainly(
         if time_limit is not None:
             raise ValueError("time_limit needs a solve on the default device, which must be a CPU")
     return signature.reports.eagerly(leaves, batched, count)
+
+
+def solve_small(options: Options, arguments: Arguments, shape: Shape) -> Any:
+    """The same for one small LP or QP, which is padded to a shape whose program other problems share."""
+    (problem, start), settings = jax.tree.map(np.asarray, arguments[::2]), arguments[1]
+
+    def solve(padded: Problem, start: Any) -> Outcome:
+        leaves = jax.tree.leaves((padded, settings, start))
+        batched = (False,) * len(leaves)
+        return (
+            signature_of(options, (padded, settings, start), batched)
+            .outcomes[False]
+            .eagerly(leaves, batched, None)
+        )
+
+    return solve_padded(problem, start, shape, settings.tol.dtype, solve)
 
 
 @functools.lru_cache(maxsize=256)

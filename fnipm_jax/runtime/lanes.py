@@ -230,7 +230,9 @@ def rows(*scalars: Array) -> Array:
     """Some scalars as the rows of one array. Unlike `jnp.stack`, it fuses with what computes and reads them."""
     index = np.arange(len(scalars))[:, None]
     stacked = jnp.broadcast_to(scalars[-1], (len(scalars), width(scalars)))
-    return first_that_holds(*((index == row, scalar) for row, scalar in enumerate(scalars[:-1])), otherwise=stacked)
+    return first_that_holds(
+        *((index == row, scalar) for row, scalar in enumerate(scalars[:-1])), otherwise=stacked
+    )
 
 
 def one_lane(tree: T) -> T:

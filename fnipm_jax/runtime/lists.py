@@ -18,7 +18,6 @@ from fnipm_jax.problems.precision import is_traced, with_precision
 from fnipm_jax.problems.quadratic import QP
 from fnipm_jax.problems.solution import BASIC, Basis, Certificate, Record, Residuals, Solution
 from fnipm_jax.problems.sparse import SparseMatrix
-from fnipm_jax.problems.structure import INFINITY
 
 MOST_SHAPES = 4
 """The most programs for the LPs of a list, and for its QPs."""
@@ -82,32 +81,10 @@ def _stacked(arrays: Sequence[Any], shape: tuple[int, ...], dtype: Any, fill: fl
     return stack
 
 
-def _fields(problem: Any) -> dict[str, Any]:
-    """The arrays of the minimisation."""
-    if isinstance(problem, LP):
-        A, b, c = problem.A, problem.b, problem.c
-        b = (jnp if is_traced(b) else np).where(abs(b) < INFINITY, b, np.nan)  # invalid in an equation
-        fields = {
-            "A": A,
-            "c": c,
-            "row_lower": b,
-            "row_upper": b,
-            "lower": np.zeros(len(c)),
-            "upper": np.full(len(c), np.inf),
-            "offset": 0,
-        }
-    else:
-        fields = {name: getattr(problem, name) for name in problem.axes}
-    fields = {name: own.dense() if isinstance(own, SparseMatrix) else own for name, own in fields.items()}
-    return fields | {
-        name: -1.0 * fields[name] for name in ("P", "c", "offset") if problem.maximize and name in fields
-    }
-
-
 def _batch(problems: Sequence[Any], shape: Shape, dtype: np.dtype) -> GeneralLP | QP:
     kind, members, lengths = (
         QP if isinstance(problems[0], QP) else GeneralLP,
-        list(map(_fields, problems)),
+        [problem.general_fields() for problem in problems],
         dict(zip("mn", shape, strict=True)),
     )
     arrays = {

@@ -60,6 +60,8 @@ CALL_ENTRIES = 1 << 12
 """A wide tile with longer vectors runs no faster in few calls, and compiles more slowly."""
 LARGE_BLOCKS = 1 << 12
 """With more entries in an SDP's blocks, to check each direction for refinement costs a seventh of a step."""
+SINGLE_PRECISION_ROWS = 24
+"""From about this many rows on, half of all dense normal matrices are too ill conditioned for float32 alone."""
 LONGEST_TAPE = (1e6, 2e7)
 """The most multiply-adds without supernodes, for one problem and for a batch."""
 LARGEST_TABLEAU = 1 << 24
@@ -78,7 +80,14 @@ _target_bytes: contextvars.ContextVar[int | None] = contextvars.ContextVar("targ
 
 def worth_trying(attempts: tuple[Attempt, ...], request: Request) -> tuple[Attempt, ...]:
     """A method's attempts, without the lean one where it would mostly fail."""
-    return attempts
+    structure = request.structure
+    dense_rows = (
+        not (structure.sparse or structure.coupled) and structure.rows <= structure.variables - structure.slacks
+    )
+    needs_refinement = request.itemsize == 4 and dense_rows and structure.rows > SINGLE_PRECISION_ROWS
+    # A large semidefinite block seldom gets by without refinement, and unrolled terms would take more memory.
+    hard = needs_refinement or (structure.semidefinite and structure.variables > LARGE_BLOCKS)
+    return tuple(attempt for attempt in attempts if not (hard and attempt == Attempt.LEAN))
 
 
 def choose(request: Request, count: int, platform: str, shared: bool) -> Plan:

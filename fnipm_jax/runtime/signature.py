@@ -104,7 +104,8 @@ class Signature:
 
     def _in_attempts(self, solve: Any, results: Tree) -> Attempts:
         requests = [
-            self.request._replace(attempt=attempt, is_retry=index > 0) for index, attempt in enumerate(self.attempts)
+            self.request._replace(attempt=attempt, is_retry=index > 0)
+            for index, attempt in enumerate(self.attempts)
         ]
         return Attempts(solve, requests, self.member, results, self._lead)
 

@@ -149,7 +149,9 @@ def _retried(call: Tiled, plan: Plan, operands: Sequence[Array], batch: Batch) -
     left = earlier[-1] != ANSWERED
 
     def solved(tile: list[Array]) -> list[Array]:
-        return _run_of_tiles(call, plan, None, tile, (width,), width)(jnp.zeros((), int), jnp.array(width), None, *tile)
+        return _run_of_tiles(call, plan, None, tile, (width,), width)(
+            jnp.zeros((), int), jnp.array(width), None, *tile
+        )
 
     def lone(_: list[Array]) -> list[Array]:
         return solved([leaf.reshape(1, *leaf.shape[len(batch) :]) for leaf in leaves])
@@ -291,10 +293,14 @@ def _in_chunks(call: Tiled, arrays: list[np.ndarray], batch: Batch, mapped: Mapp
     numbers = sum(math.prod(array.shape[len(batch) :]) for array, differs in pairs if differs)
     program, find_lead = _chunk_program(call, mapped, numbers)
     lead = find_lead and find_lead(_first_member(arrays, batch))
-    return chunks.in_chunks(program._replace(solve=functools.partial(program.solve, lead)), arrays, mapped, batch)
+    return chunks.in_chunks(
+        program._replace(solve=functools.partial(program.solve, lead)), arrays, mapped, batch
+    )
 
 
-def _retried_in_chunks(call: Tiled, operands: list[np.ndarray], batch: Batch, mapped: Mapped) -> list[np.ndarray]:
+def _retried_in_chunks(
+    call: Tiled, operands: list[np.ndarray], batch: Batch, mapped: Mapped
+) -> list[np.ndarray]:
     """The same for a retry, whose members the host gathers."""
     (arrays, earlier), mapped = call.split(operands), tuple(call.split(mapped)[0])
     left = np.nonzero(earlier[-1] != ANSWERED)

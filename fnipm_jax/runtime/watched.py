@@ -47,7 +47,9 @@ def sliced_program(signature: Signature) -> tuple[Any, Carry]:
         end = loop.run(carry._replace(steps_left=passes))
 
         def reported() -> Any:
-            return arguments[0].report(lanes.only_lane(signature.finish(loop.prepared, tile, loop.answer(end), False)))
+            return arguments[0].report(
+                lanes.only_lane(signature.finish(loop.prepared, tile, loop.answer(end), False))
+            )
 
         return lax.cond(end.unfinished, lambda: lanes.blank(reported), reported), end, end.unfinished
 

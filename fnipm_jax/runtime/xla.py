@@ -191,5 +191,3 @@ mlir.register_lowering(_sums, mlir.lower_fun(_summed_in_quarters), platform="cpu
 def write_rows(array: Array, rows: Array, first: Array) -> Array:
     """The array with these rows from `first` on. Many are written between calls, which copy their results."""
     return lax.dynamic_update_slice_in_dim(array, rows, first, 0, allow_negative_indices=False)
-
-

@@ -28,25 +28,62 @@ def test_another_batch_size_compiles_nothing(compilations):
     assert compilations() == 0
 
 
-def test_a_rare_path_compiles_nothing_and_changes_no_other_member(compilations):
-    lps = member(LPS, np.arange(90))
+def with_unbounded(lps, members):
+    lps = member(lps, np.arange(len(lps.b)))
+    lps.A[members, :, 0], lps.c[members, 0] = 0, -1
+    return lps
+
+
+def test_the_careful_attempt_is_compiled_when_a_member_first_needs_it(compilations):
+    lps = member(LPS, slice(90))
     usual = np.asarray(fn.solve_batch(lps).x)
+    assert kkt_error(lps, fn.solve_batch(lps)).max() < 1e-7
     compilations()
-    lps.A[[5, 60], :, 0], lps.c[[5, 60], 0] = 0, -1
-    solutions = fn.solve_batch(lps)
-    assert compilations() == 0
+    solutions = fn.solve_batch(with_unbounded(lps, [5, 60]))
+    assert compilations() == 1
     status = np.asarray(solutions.status)
     assert np.flatnonzero(status).tolist() == [5, 60] and (status[[5, 60]] == fn.Status.DUAL_INFEASIBLE).all()
     np.testing.assert_array_equal(np.asarray(solutions.x)[status == 0], usual[status == 0])
+    assert fn.verify(with_unbounded(lps, [7]), fn.solve_batch(with_unbounded(lps, [7])))
+    assert compilations() == 0
 
 
-def test_every_compilation_names_the_one_program(compilations):
-    lps = member(LPS, slice(90))
-    first = fn.solve_batch(lps)
-    assert kkt_error(lps, first).max() < 1e-7
+def test_jit_answers_what_a_plain_call_does():
+    lps = with_unbounded(member(LPS, slice(12)), [0, 7, 11])
+    plain = fn.solve_batch(lps)
+    nested = jax.jit(jax.vmap(jax.vmap(fn.solve)))(jax.tree.map(lambda a: a.reshape(3, 4, *a.shape[1:]), lps))
+    np.testing.assert_array_equal(nested.status.ravel(), plain.status)
+    np.testing.assert_array_equal(nested.iterations.ravel(), plain.iterations)
+    np.testing.assert_allclose(nested.x.reshape(12, -1), plain.x, atol=1e-7)
+    np.testing.assert_allclose(nested.certificate.x.reshape(12, -1), plain.certificate.x, atol=1e-7)
+
+
+def test_without_a_retry_a_hard_member_gets_no_answer_and_the_others_theirs():
+    lps = with_unbounded(member(LPS, slice(90)), [5])
+    lps.A[6, 0], lps.b[6, 0] = np.abs(lps.A[6, 0]), -1
+    first, both = fn.solve_batch(lps, retry=False), fn.solve_batch(lps)
+    assert first.status_name[4:8].tolist() == ["OPTIMAL", "NUMERICAL_ERROR", "PRIMAL_INFEASIBLE", "OPTIMAL"]
+    assert np.flatnonzero(~fn.verify(lps, first).passed).tolist() == [5]
+    assert np.flatnonzero(both.iterations != first.iterations).tolist() == [5]
+    assert both.iterations[5] > first.iterations[5]
+
+
+def test_max_iter_bounds_all_attempts_together():
+    lps = with_unbounded(member(LPS, [5] * 30), slice(None))
+    solutions = fn.solve_batch(lps, max_iter=np.arange(30))
+    assert (np.asarray(solutions.iterations) <= np.arange(30)).all()
+    assert solutions.status_name[[0, 3, -1]].tolist() == ["MAX_ITER", "MAX_ITER", "DUAL_INFEASIBLE"]
+
+
+def test_names_are_no_part_of_a_program(compilations):
+    lps = member(LPS, slice(3))
+    named = [
+        fn.GeneralLP(lps.A, lps.c, lps.b, lps.b, 0, None, row_names=list(names), name=names)
+        for names in ("abcdefghi", "rstuvwxyz")
+    ]
+    fn.solve_batch(named[0])
     compilations()
-    for compilation in ("auto", "quick", "tuned") * 3:
-        chex.assert_trees_all_equal(fn.solve_batch(lps, compilation=compilation), first)
+    np.testing.assert_allclose(fn.solve_batch(named[1]).objective, OPTIMA.objective[:3], atol=1e-6)
     assert compilations() == 0
 
 
@@ -70,9 +107,9 @@ def test_a_plain_call_and_a_transformed_one_return_like_trees():
     chex.assert_tree_shape_prefix(plain, (5,))
 
 
-def test_an_unknown_compilation_is_refused():
-    with pytest.raises(ValueError, match="compilation must be one of auto, quick, tuned"):
-        fn.linprog([1], compilation="fast")
+def test_retry_is_a_flag():
+    with pytest.raises(TypeError, match="retry must be True or False"):
+        fn.linprog([1], retry="no")
 
 
 def test_devices_reuse_a_batch_size_until_that_has_wasted_a_compilation():

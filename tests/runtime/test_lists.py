@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fnipm_jax as fn
-from fnipm_jax.runtime import lists as mixed
+from fnipm_jax.runtime import lists
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
 
@@ -23,7 +23,7 @@ def planted(m, n, seed=0):
 @settings(max_examples=50, derandomize=True, deadline=None)
 @given(st.lists(st.tuples(st.integers(0, 300), st.integers(1, 300)), min_size=1, max_size=30))
 def test_each_member_fits_one_of_few_shapes(shapes):
-    groups = mixed.grouped(shapes)
+    groups = lists.grouped(shapes)
     assert len(groups) <= 4 and sorted(sum(groups.values(), [])) == list(range(len(shapes)))
     assert all(np.all(np.less_equal(shapes[i], shape)) for shape, own in groups.items() for i in own)
 

@@ -65,7 +65,7 @@ def test_a_terminal_shows_progress_and_ctrl_c_stops(monkeypatch):
     finally:
         signal.signal(signal.SIGINT, before)
     assert solution.status == fn.Status.MAX_ITER and solution.iterations == 2
-    assert "iteration 1, mu" in sys.stderr.getvalue()
+    assert "iteration 2, mu" in sys.stderr.getvalue()
 
 
 def test_a_time_limit_needs_a_plain_call_and_a_positive_number():

@@ -100,7 +100,10 @@ def adapted(model: Model, start: State, phase: Array, relaxed: Array) -> State:
         # From a start far out, a small block may stay far out along the null space of P, where rounding hides
         # its way back. So the second solve starts at τ = 1.
         far = repeated & (start.point.tau < 1)
-        start, repeated = start._replace(point=lanes.select(far, unit_start(model), start.point)), repeated & ~far
+        start, repeated = (
+            start._replace(point=lanes.select(far, unit_start(model), start.point)),
+            repeated & ~far,
+        )
     # If the first solve was refined already, the same solve again would end as it did.
     return start.ended(repeated, Status.INACCURATE) if model.plan.refines else start
 
@@ -127,7 +130,9 @@ def special_points(
     if projects_rays(model):
         # The best ray may be an early one. After a second solve the last iterate has its turn.
         likely = (rays.unbounded < likely_error(ray.y.dtype)) & (found.last_solve == Phase.SOLVE)
-        v = lanes.select(beginning & likely, _without_penalties(rays.v, model.c), model.cone.variables(last_point.x))
+        v = lanes.select(
+            beginning & likely, _without_penalties(rays.v, model.c), model.cone.variables(last_point.x)
+        )
         point = lanes.select(phase == Phase.PROJECTION, _on_ray(model, v), point)
     if model.smoothing is None:
         return point

@@ -158,21 +158,27 @@ class CarefulLoop:
         beginning, renewing = carry.due == Due.BEGINNING, carry.due == Due.NEW_POINT
         ray = auxiliary.dual_ray(model, found, carry.state.point, phase, beginning) if self._adaptive else None
         data, relaxed = auxiliary.data_of(self.prepared.test, ray, phase)
-        state = self.method.start(data.applied(model), self.prepared.guess)._replace(iterations=found.iterations)
+        state = self.method.start(data.applied(model), self.prepared.guess)._replace(
+            iterations=found.iterations
+        )
         data = auxiliary.with_drawing_cost(model, data, state.point, phase)
         data = lanes.select(beginning | (renewing & (phase == Phase.NULL_SPACE)), data, carry.data)
         if ray is not None:
             state = auxiliary.adapted(model, state, phase, relaxed)
         state = lanes.select(beginning, state, carry.state)
         if ray is not None:
-            point = auxiliary.special_points(model, found, state.point, (carry.state.point, ray), phase, beginning)
+            point = auxiliary.special_points(
+                model, found, state.point, (carry.state.point, ray), phase, beginning
+            )
             state = state._replace(point=lanes.select(beginning | renewing, point, state.point))
         face = carry.face
         if face is not None:
             anew = beginning & among(phase, OPTIMISING) & (state.status == RUNNING)
             face = lanes.select(anew, FaceSearch.at(model, state.point), face)
         due = lanes.first_that_holds((beginning, Due.FIRST_TEST), (renewing, Due.TEST), otherwise=carry.due)
-        return carry._replace(due=due, data=data, state=state, found=found.reopened(beginning, phase), face=face)
+        return carry._replace(
+            due=due, data=data, state=state, found=found.reopened(beginning, phase), face=face
+        )
 
     def _iterate(self, carry: Carry) -> Carry:
         """Test each lane's point, and take a step where the phase goes on."""
@@ -205,9 +211,16 @@ class CarefulLoop:
 
     def _evaluated(self, carry: Carry, testing: Array) -> Evaluated:
         """The iterate with its products and residuals. Their magnitudes are found only when they are needed."""
-        model, state, phase, auxiliary_model = self.model, carry.state, carry.phase, carry.data.applied(self.model)
+        model, state, phase, auxiliary_model = (
+            self.model,
+            carry.state,
+            carry.phase,
+            carry.data.applied(self.model),
+        )
         # A ray has h = 0, and a ray y takes no sign from s.
-        point = auxiliary_model.admissible(state.point, jnp.where(among(phase, PROJECTIONS), 0, state.point.tau))
+        point = auxiliary_model.admissible(
+            state.point, jnp.where(among(phase, PROJECTIONS), 0, state.point.tau)
+        )
         if point.y is not state.point.y:
             of_y = among(phase, (Phase.DUAL_PROJECTION, Phase.NULL_SPACE))
             point = point._replace(y=jnp.where(of_y, state.point.y, point.y))
@@ -234,11 +247,15 @@ class CarefulLoop:
         ended = (state.status != RUNNING) | ((state.iterations >= prepared.max_iter) & ~smoothing)
         testing = undecided & (ended | (stepped & (among(phase, LINEAR) | ~method.is_far(state, tol))))
         here, solving = self._evaluated(carry, testing), stepped & among(phase, OPTIMISING)
-        trace = self._tracer.record(carry.trace, undecided & solving, here.state, here.residuals, carry.notes or {})
+        trace = self._tracer.record(
+            carry.trace, undecided & solving, here.state, here.residuals, carry.notes or {}
+        )
 
         monitor = Monitor(prepared.test, method, prepared.max_iter, self.with_face)
         found, polishing = model.plan.if_any(
-            testing, lambda last: monitor.updated(last[0], here, testing), (carry.found, jnp.zeros_like(testing))
+            testing,
+            lambda last: monitor.updated(last[0], here, testing),
+            (carry.found, jnp.zeros_like(testing)),
         )
         status, face, state = found.status, carry.face, here.state
         if face is not None:
@@ -253,4 +270,6 @@ class CarefulLoop:
             state = adaptive.with_centring(state, jnp.where(smoothing, feasible, polishing))
         state = state._replace(status=status)
         state = state if len(status) == 1 else lanes.select(carry.iterating, state, carry.state)
-        return carry._replace(state=state, sizes=here.residuals.sizes, found=found, face=face, trace=trace), here
+        return carry._replace(
+            state=state, sizes=here.residuals.sizes, found=found, face=face, trace=trace
+        ), here

@@ -120,7 +120,9 @@ def following(
 
 
 def _is_undecided(status: Array) -> Array:
-    return (status != Status.OPTIMAL) & (status != Status.PRIMAL_INFEASIBLE) & (status != Status.DUAL_INFEASIBLE)
+    return (
+        (status != Status.OPTIMAL) & (status != Status.PRIMAL_INFEASIBLE) & (status != Status.DUAL_INFEASIBLE)
+    )
 
 
 def _status_of_problem(model: Model, status: Array, phase: Array, solved: Array) -> Array:

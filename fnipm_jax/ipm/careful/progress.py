@@ -122,7 +122,9 @@ class Monitor(NamedTuple):
         rays, halved = self._best_rays(here, last.rays, testing)
         mu = model.complementarity(point) + point.tau * point.kappa
         least_mu = jnp.maximum(1e-6 * tol * self.test.gap_unit * point.tau**2, thresholds.LEAST_MU(mu.dtype))
-        idle = jnp.where((error < before.error) | halved | ((mu < before.mu) & (mu > least_mu)), 0, before.idle + 1)
+        idle = jnp.where(
+            (error < before.error) | halved | ((mu < before.mu) & (mu > least_mu)), 0, before.idle + 1
+        )
         least = map(jnp.fmin, (error, pursued, mu), before)
         progress = Progress(*least, idle, stale)  # type: ignore[call-arg]
 
@@ -152,7 +154,9 @@ class Monitor(NamedTuple):
         best = lanes.select(testing & better, (candidate, error, smooth), last[1:4])
         outer = jnp.where(optimising & ((state.outer > 0) | (phase == Phase.SOLVE)), state.outer, last.outer)
         status, *counts = lanes.select(
-            testing, (status, progress, state.iterations, outer), (last.status, before, last.iterations, last.outer)
+            testing,
+            (status, progress, state.iterations, outer),
+            (last.status, before, last.iterations, last.outer),
         )
         return BestSoFar(once(status), *best, rays, *counts, last.last_solve), polishing  # type: ignore[call-arg]
 
