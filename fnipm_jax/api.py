@@ -240,7 +240,7 @@ def _dispatch(
         batched = _batched_leaves(*arguments, count)
         if shape:
             return solve_small(options, arguments, shape)
-        signature = signature_of(options, arguments, batched)
+        signature = signature_of(options._replace(alone=count is None and not traced), arguments, batched)
         if traced:
             return solve_traced(signature, arguments, batched, count)
         return solve_plainly(signature, arguments, batched, count, time_limit)

@@ -82,8 +82,9 @@ def warm_start(model: Model, guess: Guess, cold: Point) -> Point:
     rows = model.b - model.A.apply(guess.v)
     dual = lanes.subtract(lanes.subtract(model.gradient(guess.v), model.A.adjoint(guess.y)), guess.reduced)
     error = lanes.largest((rows, cone.dual_residual(dual, lanes.zeros_like(cold.s))))
-    mu = jnp.maximum(0.3 * error**1.5, thresholds.LEAST_WARM_MU(error.dtype))
+    # A QP's solution moves with its data where an LP's jumps, so it can start nearer to the boundary.
+    share = 0.3 if model.P is None else 0.05
+    mu = jnp.maximum(share * error**1.5, thresholds.LEAST_WARM_MU(error.dtype))
     x, s = cone.centre(guess.v, guess.reduced, mu)
     warm = Point(x, guess.y, s, jnp.ones_like(mu), mu)
-    sound = model.proximity(warm, mu) < 0.1
-    return lanes.select(sound & (mu < 0.3), warm, cold)
+    return lanes.select((model.proximity(warm, mu) < 0.1) & (error < 1), warm, cold)

@@ -62,6 +62,8 @@ LARGE_BLOCKS = 1 << 12
 """With more entries in an SDP's blocks, to check each direction for refinement costs a seventh of a step."""
 SINGLE_PRECISION_ROWS = 24
 """From about this many rows on, half of all dense normal matrices are too ill conditioned for float32 alone."""
+LARGE_SPARSE = 2000
+"""One sparse problem with more rows and variables is mostly a model that needs the safeguards, as in Netlib."""
 LONGEST_TAPE = (1e6, 2e7)
 """The most multiply-adds without supernodes, for one problem and for a batch."""
 LARGEST_TABLEAU = 1 << 24
@@ -78,16 +80,17 @@ PRODUCT_NS, GATHER_NS, SCALAR_NS = 0.05, 0.25, 1.5
 _target_bytes: contextvars.ContextVar[int | None] = contextvars.ContextVar("target_bytes", default=None)
 
 
-def worth_trying(attempts: tuple[Attempt, ...], request: Request) -> tuple[Attempt, ...]:
-    """A method's attempts, without the lean one where it would mostly fail."""
+def worth_trying(attempts: tuple[Attempt, ...], request: Request, alone: bool) -> tuple[Attempt, ...]:
+    """A method's attempts, without the lean one where it would mostly fail. `alone` is true for one problem."""
     structure = request.structure
-    dense_rows = (
-        not (structure.sparse or structure.coupled) and structure.rows <= structure.variables - structure.slacks
+    wide = structure.rows <= structure.variables - structure.slacks
+    dense_rows = wide and not (structure.sparse or structure.coupled)
+    needs_safeguards = (
+        (request.itemsize == 4 and dense_rows and structure.rows > SINGLE_PRECISION_ROWS)
+        or (structure.semidefinite and structure.variables > LARGE_BLOCKS)
+        or (alone and structure.sparse and structure.rows + structure.variables > LARGE_SPARSE)
     )
-    needs_refinement = request.itemsize == 4 and dense_rows and structure.rows > SINGLE_PRECISION_ROWS
-    # A large semidefinite block seldom gets by without refinement, and unrolled terms would take more memory.
-    hard = needs_refinement or (structure.semidefinite and structure.variables > LARGE_BLOCKS)
-    return tuple(attempt for attempt in attempts if not (hard and attempt == Attempt.LEAN))
+    return tuple(attempt for attempt in attempts if not (needs_safeguards and attempt == Attempt.LEAN))
 
 
 def choose(request: Request, count: int, platform: str, shared: bool) -> Plan:

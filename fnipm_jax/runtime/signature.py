@@ -44,6 +44,8 @@ class Options(NamedTuple):
     vertex: bool = False
     """Whether the solve ends at a vertex of an LP, or at the exact active set of a QP."""
     retry: bool = True
+    alone: bool = False
+    """Whether the call is known to be for one problem, which under a transform it is not."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -170,7 +172,7 @@ def _signature(
         max_pivots=getattr(method, "max_pivots", None),
     )
     # Only the careful loop keeps a trace.
-    attempts = (Attempt.CAREFUL,) if options.trace else worth_trying(method.attempts, request)
+    attempts = (Attempt.CAREFUL,) if options.trace else worth_trying(method.attempts, request, options.alone)
     signature = Signature(member, request, attempts if options.retry else attempts[:1], blank, trace_rows)
     if not options.trace:
         return signature

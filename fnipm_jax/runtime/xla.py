@@ -50,10 +50,9 @@ def optimized_text(probe: Callable[[Array], Array]) -> str:
     """The HLO that XLA makes of a small function on a CPU; empty if it cannot compile the function there."""
 
     def compiled() -> str:
-        cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
-        with jax.disable_jit(False):
-            lowered = jax.jit(probe).lower(jax.ShapeDtypeStruct((2,), np.float32, sharding=cpu))
-        return lowered.compile({"xla_backend_optimization_level": 0}).as_text() or ""
+        with jax.default_device(jax.local_devices(backend="cpu")[0]), jax.disable_jit(False):
+            lowered = jax.jit(probe).lower(np.ones(2, np.float32))
+            return lowered.compile({"xla_backend_optimization_level": 0}).as_text() or ""
 
     # A new thread is outside the caller's transforms and device mesh.
     with ThreadPoolExecutor(1) as thread, contextlib.suppress(Exception):

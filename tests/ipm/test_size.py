@@ -28,7 +28,6 @@ def lowered(function, shapes):
     return jax.jit(jax.vmap(function)).lower(*(jax.ShapeDtypeStruct((256, *own), np.float64) for own in shapes))
 
 
-@pytest.mark.skipif(not calls.available(), reason="other versions of jaxlib get other plans")
 @pytest.mark.parametrize(
     ("function", "shapes", "limit"),
     [
@@ -44,7 +43,6 @@ def test_the_count_of_equations(function, shapes, limit):
     assert limit / 2 < len(equations) <= limit
 
 
-@pytest.mark.skipif(not calls.available(), reason="other versions of jaxlib get other plans")
 @pytest.mark.parametrize("smoothing", [0.0, 0.1])
 def test_the_factorization_and_the_solve_are_traced_once(monkeypatch, smoothing):
     traced = []

@@ -12,7 +12,6 @@ import fnipm_jax as fn
 from fnipm_jax.runtime import calls, xla
 from tests.support import as_numpy, kkt_error, member, planted_lps, relative_error
 
-needs_kernels = pytest.mark.skipif(not calls.available(), reason="not tried with this jaxlib")
 PROGRAMS = {
     "solve_batch": lambda lps: fn.solve_batch(lps).objective,
     "linprog": jax.vmap(lambda lp: fn.linprog(lp.c, A_eq=lp.A, b_eq=lp.b).fun),
@@ -22,11 +21,22 @@ PROGRAMS = {
 }
 
 
+def test_xla_still_compiles_a_marked_call_as_one_function():
+    assert calls.available(), "without the mark, small problems are several times slower; see runtime/calls.py"
+
+
+def test_an_array_that_is_computed_once_is_not_fused_into_its_readers():
+    def readers(x):
+        shared = xla.once(x * x + 1)
+        return shared * x, shared - x
+
+    assert jax.jit(readers).lower(np.ones(99)).compile().as_text().count(" multiply(") == 2
+
+
 def kernels_in(lowered):
     return len(re.findall("xla_cpu_small_call", lowered.as_text()))
 
 
-@needs_kernels
 @pytest.mark.parametrize("size", [(5, 10), (16, 32)], ids=str)
 @pytest.mark.parametrize(("name", "kernels"), [("solve_batch", 1), ("linprog", 1), ("gradient", 2)])
 def test_small_lps_are_one_kernel(name, kernels, size):
@@ -44,7 +54,6 @@ def test_a_function_that_may_call_a_library_is_not_marked(function, monkeypatch)
     assert kernels_in(program.lower(jnp.eye(64))) == 0
 
 
-@needs_kernels
 def test_the_stretches_between_library_calls_are_marked(monkeypatch):
     def function(a):
         return jax.lax.fori_loop(0, 3, lambda _, a: jnp.sqrt(abs((2 * a + 1) @ a) + 2), a)
@@ -55,7 +64,6 @@ def test_the_stretches_between_library_calls_are_marked(monkeypatch):
     np.testing.assert_allclose(program(a), function(a), rtol=1e-12)
 
 
-@needs_kernels
 def test_a_long_stretch_is_cut(monkeypatch):
     monkeypatch.setattr(calls, "LONGEST_STRETCH", 100)
 
@@ -73,7 +81,6 @@ def test_an_array_that_is_computed_once_keeps_its_bits():
     assert np.asarray(jax.jit(xla.once)(values)).tobytes() == values.tobytes()
 
 
-@needs_kernels
 def test_a_kernel_may_have_unused_constant_and_empty_arguments():
     def program(a):
         arguments = [a, 2 * a, jnp.float64(3), jnp.zeros((0, 2))]
@@ -176,7 +183,6 @@ def test_both_ways_agree_where_lanes_share_data(name, monkeypatch):
         np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-6)
 
 
-@needs_kernels
 def test_a_call_with_a_large_result_compiles_on_several_cores():
     def scaled(a, b):
         return [a * b + 1]

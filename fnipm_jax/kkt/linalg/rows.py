@@ -5,16 +5,14 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-STAGES = 4
-"""Each stage is compiled apart, so there are at most this many."""
-ROWS_AT_ONCE = 8
-"""The rows that XLA's matrix-vector product takes together."""
+STAGE_ROWS = 16
+"""Each stage is compiled apart, so it has at least this many rows. Finer stages save less than they cost."""
 
 
 def stages(m: int) -> list[tuple[int, int]]:
     """The rows as runs (first, end). A row of a triangle is worked on up to the end of its run."""
-    height = ROWS_AT_ONCE * -(-m // (STAGES * ROWS_AT_ONCE))
-    return [(first, min(first + height, m)) for first in range(0, m, height)]
+    firsts = range(0, max(m - STAGE_ROWS // 2, min(m, 1)), STAGE_ROWS)
+    return list(zip(firsts, [*firsts[1:], m], strict=False))
 
 
 def over_rows(first: int, end: int, update: Callable[[Array, Array], Array], matrix: Array) -> Array:
