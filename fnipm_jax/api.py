@@ -58,8 +58,8 @@ def solve(
         time_limit: seconds, without compilation, after which a plain call ends as at `max_iter`.
         crossover: whether to go on to an optimal vertex of an LP, or to the exact active set of a QP, and
             return its `basis`.
-        retry: whether a problem that the first attempt leaves is solved again, with every safeguard. False gives
-            the smallest program under `jit`, and such a problem then ends as INACCURATE or NUMERICAL_ERROR.
+        retry: whether a problem that the first attempt leaves is solved again, with every safeguard. False
+            gives the smallest program under `jit`. Such a problem then ends as INACCURATE or NUMERICAL_ERROR.
 
     Returns:
         A `Solution`. Bad values in the data give a status; only wrong shapes and options raise.
@@ -121,20 +121,20 @@ def solve_batch(
 def _solve_list(
     problems: Sequence[Any], given: Settings, starts: Any, tile: int | None, options: dict[str, Any]
 ) -> list[Solution]:
-    own = dict(zip(given._fields[1:], given[1:], strict=True))
-    for name, setting in own.items():
+    per_call = dict(zip(given._fields[1:], given[1:], strict=True))
+    for name, setting in per_call.items():
         if np.shape(setting) not in ((), (len(problems),)):
             raise ValueError(
                 f"{name} must be a number, or have an entry for each of the {len(problems)} problems"
             )
     arrays = {
         name: jnp.asarray(value) if is_traced(value) else np.asarray(value)
-        for name, value in own.items()
+        for name, value in per_call.items()
         if np.ndim(value)
     }
 
     def solver(function: Any, problem: Problem, members: Any, start: Any) -> Solution:
-        settings = own | {name: array[members] for name, array in arrays.items()}
+        settings = per_call | {name: array[members] for name, array in arrays.items()}
         return function(problem, given.method, start=start, **settings, **options)
 
     of_batch = functools.partial(solve_batch, tile=tile)
@@ -249,7 +249,7 @@ def _dispatch(
 
 
 def _may_pad(method: Method, options: Options) -> bool:
-    """A trace, a basis, a named linear solver and the thesis's methods are about the problem as it is stated."""
+    """A trace, a basis, a named linear solver and the thesis's methods need the problem as it is stated."""
     return isinstance(method, Adaptive) and options == Options("auto", retry=options.retry)
 
 

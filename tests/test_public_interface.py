@@ -36,7 +36,7 @@ LAYERS = [
     "cli",
     "__init__ __main__",
 ]
-"""A module belongs to the longest name that it begins with, and imports only from its own line or earlier ones."""
+"""A module belongs to the longest name that it begins with, and imports from no later line."""
 
 
 def public_objects():

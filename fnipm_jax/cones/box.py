@@ -71,7 +71,7 @@ class Box(SomeBounds):
         return self.sides.halves(jnp.where(self.present > 0, self.bounds, -jnp.inf), -jnp.inf)
 
     def limits(self, like: Array) -> tuple[Array, Array]:
-        lower, minus_upper = (jnp.where(self.movable > 0, own, 0) for own in self._limits())
+        lower, minus_upper = (jnp.where(self.movable > 0, limit, 0) for limit in self._limits())
         return jnp.broadcast_to(lower, like.shape), jnp.broadcast_to(0 - minus_upper, like.shape)
 
     def _room(self) -> Array:
@@ -84,7 +84,9 @@ class Box(SomeBounds):
     def about(self, origin: Array) -> "Box":
         """The box of v - origin, for an origin inside it."""
         movable = (~self.fixed()).astype(origin.dtype)
-        bounds, present = (self.spread(movable) * own for own in (self.bounds - self.G(origin), self.present))
+        bounds, present = (
+            self.spread(movable) * sides for sides in (self.bounds - self.G(origin), self.present)
+        )
         return Box(bounds, present, movable, self.slacks, self.sides)
 
     def nearest(self, v: Array) -> Array:

@@ -175,7 +175,8 @@ class NonsymmetricFrame(Frame):
         first, second = ((xi + n * beta) * scale for xi, beta in zip(rest, self._beta, strict=True))
         kept, aimed = Taylor(curve.kept, order), Taylor(curve.aimed, order)
         sigma = [
-            kept * own + aimed * centre for own, centre in zip(self._sigma, self._chart.central, strict=True)
+            kept * present + aimed * centre
+            for present, centre in zip(self._sigma, self._chart.central, strict=True)
         ]
         along = [(part * scale).terms[-1] for part in self._chart.weighted_gradient(sigma, first, second)]
         # σ₀ follows from x(θ)·s(θ) = Σ qᵢ(θ).
@@ -227,15 +228,15 @@ class NonsymmetricCone(Cone):
         """Σ (λ + 1/λ - 2) over the eigenvalues of H against μ∇²F, as it is in a linear program."""
         chart = self.chart(p)
         sigma = chart.of_dual(s * (1 / mu))
-        own, central = chart.arrow(sigma), chart.arrow(chart.central)
-        total = lanes.summed((a - b) ** 2 / (a * b) for a, b in zip(own.d, central.d, strict=True))
+        actual, central = chart.arrow(sigma), chart.arrow(chart.central)
+        total = lanes.summed((a - b) ** 2 / (a * b) for a, b in zip(actual.d, central.d, strict=True))
         for j in (1, 2):
-            shear = own.beta[j - 1] - central.beta[j - 1]
-            total += shear**2 * (own.d[j] / central.d[0] + central.d[j] / own.d[0])
+            shear = actual.beta[j - 1] - central.beta[j - 1]
+            total += shear**2 * (actual.d[j] / central.d[0] + central.d[j] / actual.d[0])
         # x·s is 3μ, from terms that do not shrink. What their rounding explains is no distance from the centre.
         rounding = jnp.finfo(p.dtype).eps * _dot(split(jnp.abs(p)), split(jnp.abs(s))) / mu
         total = jnp.maximum(total - jnp.minimum(8 * rounding**2, MOST_ROUNDING), 0)
-        inside = (own.d[0] > 0) & (own.d[1] > 0) & (own.d[2] > 0) & chart.interior(sigma, own)
+        inside = (actual.d[0] > 0) & (actual.d[1] > 0) & (actual.d[2] > 0) & chart.interior(sigma, actual)
         return lanes.total(jnp.where(inside, total, jnp.inf), costly=True)
 
     def frame(self, x: Array, s: Array, floor: Tree = None) -> Frame:
@@ -321,8 +322,10 @@ class NonsymmetricCone(Cone):
         return jnp.abs(a)
 
     def dual_part(self, reduced: Array, s: Array) -> Array:
-        own, iterate = self.into_dual(reduced), self.into_dual(jnp.where(reduced == 0, 0, s))
-        return jnp.where(self.block_norms(reduced - iterate) < self.block_norms(reduced - own), iterate, own)
+        projected, iterate = self.into_dual(reduced), self.into_dual(jnp.where(reduced == 0, 0, s))
+        return jnp.where(
+            self.block_norms(reduced - iterate) < self.block_norms(reduced - projected), iterate, projected
+        )
 
     def block_sizes(self, sizes: Array) -> Array:
         return jnp.broadcast_to(sizes.max(1, keepdims=True), sizes.shape)

@@ -16,7 +16,7 @@ from fnipm_jax.runtime.lanes import Tree
 
 def _each(parts: Sequence[Any], name: str, *vectors: Tree, shared: tuple[Any, ...] = ()) -> tuple[Any, ...]:
     """Call a method of every part on its own entry of each vector."""
-    return tuple(getattr(part, name)(*own, *shared) for part, *own in zip(parts, *vectors, strict=True))
+    return tuple(getattr(part, name)(*entries, *shared) for part, *entries in zip(parts, *vectors, strict=True))
 
 
 def _unzip(pairs: tuple[tuple[Tree, Tree], ...]) -> tuple[Tree, Tree]:
@@ -102,10 +102,10 @@ class Product(Cone):
         return _each(self.parts, "cross", dx, ds)
 
     def next_side(self, frame: Frame, curve: Curve) -> Tree:
-        def own(part: int) -> Curve:
+        def curve_of(part: int) -> Curve:
             return curve._replace(term=lambda i: (curve.term(i)[0][part], curve.term(i)[1][part]))
 
-        return _each(self.parts, "next_side", _frames(frame), map(own, range(len(self.parts))))
+        return _each(self.parts, "next_side", _frames(frame), map(curve_of, range(len(self.parts))))
 
     def measurable(self, frame: Frame, x: Tree, s: Tree) -> tuple[Tree, Tree]:
         return _unzip(_each(self.parts, "measurable", _frames(frame), x, s))

@@ -70,5 +70,7 @@ class SomeSides(Sides):
     def halves(self, sides: Array, absent: float = 0) -> tuple[Array, Array]:
         places = np.full((2, self.variables), -1)
         places[(self.signs[:, 0] < 0).astype(int), self._owners] = np.arange(len(self._owners))
-        lower, upper = (jnp.where(own[:, None] >= 0, take(sides, np.maximum(own, 0)), absent) for own in places)
+        lower, upper = (
+            jnp.where(place[:, None] >= 0, take(sides, np.maximum(place, 0)), absent) for place in places
+        )
         return lower, upper

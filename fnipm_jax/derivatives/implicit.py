@@ -113,7 +113,7 @@ def _tangent(solver: Tiled, data: Data, tangents: Tree, outcome: Outcome) -> Out
     """Outside `jit` each of the steps around the linear solve is one small program."""
     assert outcome.limit is not None
     solved = _Solved(data, outcome.v, outcome.y, outcome.s, outcome.status, lax.stop_gradient(outcome.limit))
-    moving = [None if isinstance(own, SymbolicZero) else own for own in jax.tree.leaves(tangents)]
+    moving = [None if isinstance(tangent, SymbolicZero) else tangent for tangent in jax.tree.leaves(tangents)]
     changes, rhs = _right_side(solved, moving)
     given = lax.stop_gradient((data[0], solved.limit, solved.status, data[1]))
     if solver not in _INVERSES:

@@ -53,11 +53,11 @@ def _at_curved_blocks(cone: Cone, units: Units, face: Tree, v: Tree, s: Tree) ->
     Only there is H finite and non-zero, so those blocks set the scale against which its floor must be small.
     """
     curved = lanes.overlay(jax.tree.map(jnp.ones_like, face), lanes.zeros_like(cone.polyhedral_parts(face)))
-    counted = jax.tree.map(lambda own, face: own * (face == 0), curved, face)
+    counted = jax.tree.map(lambda weight, face: weight * (face == 0), curved, face)
 
     def mean(vector: Tree) -> Array:
         logs = jax.tree.map(
-            lambda size, own: jnp.where(own > 0, jnp.log(size), 0), cone.block_norms(vector), counted
+            lambda size, weight: jnp.where(weight > 0, jnp.log(size), 0), cone.block_norms(vector), counted
         )
         return power_of_two(jnp.exp(lanes.total(logs) / jnp.maximum(lanes.total(counted), 1)))
 

@@ -55,7 +55,7 @@ class Aim(NamedTuple):
     """Where τ and κ move."""
 
 
-class Step(NamedTuple):
+class CurveStep(NamedTuple):
     """Where a step has led."""
 
     point: Point
@@ -81,7 +81,7 @@ def centring(aim: Aim, where: Array) -> Aim:
     return Aim(aim.mu, eta, fall, aim.newton | where, aim.curved | where, aim.homogeneous)
 
 
-def at_level(aim: Aim, where: Array, mu: Array) -> Aim:
+def at_level(aim: Aim, where: Array, mu: Array | float) -> Aim:
     """The aim that holds a given μ and τ = 1 in some lanes, while it removes their residuals."""
     mu, fall = jnp.where(where, mu, aim.mu), jnp.where(where, 0, aim.fall)
     return Aim(mu, aim.eta, fall, aim.newton, aim.curved | where, aim.homogeneous & ~where)
@@ -103,7 +103,7 @@ def needs_polish(cone: Any, point: Point, delta: Array, steps: Array) -> Array:
 
 def step(
     system: HomogeneousSystem, aim: Aim, gap: Array, order: int, moving: Array, whole: Flag = False
-) -> Step:
+) -> CurveStep:
     """The longest step along the curve that keeps δ ≤ 1/√2, in the lanes that are `moving`. `gap` is p·s + τκ.
 
     The lanes marked `whole` go to the end of the curve, whatever δ is there.
@@ -113,7 +113,7 @@ def step(
     length, delta = _search(system, aim, terms)
     length = once(jnp.where(moving, jnp.where(whole, 1, length), 0))
     moved = system.advance(step_along(_listed(terms), length), aim.eta * length)
-    return Step(jax.tree.map(functools.partial(jnp.where, length > 0), moved, system.point), length, delta)
+    return CurveStep(jax.tree.map(functools.partial(jnp.where, length > 0), moved, system.point), length, delta)
 
 
 def _coefficients(aim: Aim) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -142,7 +142,7 @@ def _with_nonsymmetric(
         return change
     kept, aimed = _coefficients(aim)
     curve = Curve(lambda i: (term_at(i).x, term_at(i).s), k - 1 + (k == 0), order, (1, *kept), (0, *aimed))
-    higher = functools.partial(jnp.where, (k > 1) & aim.curved)
+    higher = functools.partial(lanes.select, (k > 1) & aim.curved)
     sides = lanes.partial_map(higher, cone.next_side(system.frame, curve), change[0])
     return lanes.overlay(change[0], sides), change[1]
 
@@ -200,7 +200,7 @@ def _looped_terms(system: HomogeneousSystem, aim: Aim, gap: Array, order: int) -
         return lanes.first_that_holds(*((k == i, value) for i, value in enumerate(values)), otherwise=zero)
 
     def cross_terms(last: _Passes) -> Pairs:
-        """Σ dp_i∘ds_(k-i). The first addition overwrites the sum of the pass before, which saves clearing it."""
+        """Σ dp_i∘ds_(k-i). The first addition overwrites the last pass's sum, which saves clearing it."""
 
         def add(i: Array, total: Pairs) -> Pairs:
             cross = _cross(system, _at(last.terms, i - 1), _at(last.terms, last.k - i - 1))
@@ -211,7 +211,9 @@ def _looped_terms(system: HomogeneousSystem, aim: Aim, gap: Array, order: int) -
     def one_pass(last: _Passes) -> _Passes:
         k, cross = last.k, cross_terms(last)
         target = _target(system, aim, *once((of_pass(k, -2, *kept), of_pass(k, 0, *aimed))))
-        change = jax.tree.map(lambda own, part: own - jnp.where((k > 1) & aim.curved, part, 0), target, cross)
+        change = jax.tree.map(
+            lambda aimed, part: aimed - jnp.where((k > 1) & aim.curved, part, 0), target, cross
+        )
         change = _with_nonsymmetric(system, aim, change, functools.partial(_at, last.terms), k, order)
         term, workspace = system.moving_tau(
             once(of_pass(k, 1, aim.eta)), change, last.column._replace(known=k > 0), last.workspace

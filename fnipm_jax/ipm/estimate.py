@@ -17,7 +17,7 @@ from fnipm_jax.runtime import lanes
 from fnipm_jax.runtime.xla import once
 
 SAFETY = 1.5
-"""The estimate is raised by this factor, so that a point at which the loop stops also passes the strict test."""
+"""The estimate is raised by this factor, so that the loop's last point also passes the strict test."""
 
 
 class Estimate(NamedTuple):

@@ -50,7 +50,7 @@ class State(NamedTuple):
 
 
 class Method:
-    """A way to solve problems: a list of attempts, each of which takes the problems that the earlier ones left."""
+    """A way to solve problems: a list of attempts, each for the problems that the earlier ones left."""
 
     attempts: ClassVar[tuple[Attempt, ...]] = (Attempt.CAREFUL,)
     equilibrates: ClassVar[bool] = True

@@ -64,8 +64,8 @@ class Residuals(NamedTuple):
 
     rows: Array
     local: Local
-    sizes: Images | None = None
-    """The images of |v| and |y| under |A| and |P|, where the method has asked for them."""
+    sizes: Any = None
+    """The `Images` of |v| and |y| under |A| and |P|, where the method has asked for them."""
 
     @property
     def linear(self) -> tuple[Array, Tree]:
@@ -105,7 +105,7 @@ class Model(NamedTuple):
     P: Quadratic | None = None
     absolute: tuple[Operator, Quadratic | None] | None = None
     """|A| and |P|, from `with_kkt` on."""
-    smoothing: Array | None = None
+    smoothing: Any = None
     """The μ of the central point that is wanted in place of the optimum, or 0; None if no lane wants one."""
 
     @property
@@ -154,7 +154,7 @@ class Model(NamedTuple):
         linear = lanes.scale(tau, self.c)
         return linear if self.P is None else lanes.add(linear, self.P.apply(v))
 
-    def own_rows(self, v: Tree) -> Array:
+    def rows_without_slacks(self, v: Tree) -> Array:
         """A v without the slacks."""
         A = self.A
         return A.matrix.apply(A.split(v)[0]) if isinstance(A, WithSlacks) else A.apply(v)
@@ -166,7 +166,7 @@ class Model(NamedTuple):
 
     def images(self, v: Tree, y: Array) -> Images:
         """The products with the matrices."""
-        return Images(self.own_rows(v), self.A.adjoint(y), self.P and self.P.apply(v))
+        return Images(self.rows_without_slacks(v), self.A.adjoint(y), self.P and self.P.apply(v))
 
     def residuals(self, point: Point, images: Images | None = None) -> Residuals:
         """The residuals at a point, from its images if they are at hand. They are linear in it."""
@@ -197,7 +197,7 @@ class Model(NamedTuple):
         x, s = self.cone.start(self.c, zeta * one)
         return Point(x, jnp.zeros_like(self.b), s, one, 0 * one)
 
-    # The user sees no slacks, so the solver's own must not stand between a result and its test.
+    # The user sees no slacks. So a point is tested with the slacks, and their multipliers, that suit it best.
 
     def settled(self, v: Tree, rest: Array, project: Callable[[Tree], Tree]) -> tuple[Tree, Array]:
         """The projection of v, each slack as near as allowed to the `rest` of its row; and what is left."""
@@ -217,8 +217,8 @@ class Model(NamedTuple):
         if not isinstance(A, WithSlacks):
             return point.y
         movable = A.split(cone.movable)[1] if isinstance(cone, Box) else jnp.ones_like(A.slopes)
-        own = A.split(self.c * point.tau - cone.G_transpose(point.s))[1] / A.slopes
-        return jnp.where(A.by_row(movable) > 0, A.by_row(own), point.y)
+        of_slacks = A.split(self.c * point.tau - cone.G_transpose(point.s))[1] / A.slopes
+        return jnp.where(A.by_row(movable) > 0, A.by_row(of_slacks), point.y)
 
     def without_slacks(self, v: Tree) -> Tree:
         """v with its slacks at zero."""

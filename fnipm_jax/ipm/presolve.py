@@ -12,12 +12,16 @@ from fnipm_jax.runtime.xla import once
 
 
 class AtOrigin(NamedTuple):
-    """A v without the slacks, what the move may have changed in b, P v and |P||v| at the new origin."""
+    """What the strict test needs to know about the new origin v₀, to measure the problem as it was stated."""
 
     rows: Array
+    """A v₀, without the slacks."""
     rounding: Array
+    """A bound on the error that the move has left in b."""
     curvature: Tree
+    """P v₀."""
     curvature_size: Tree
+    """|P||v₀|."""
 
 
 class Presolved(NamedTuple):
@@ -42,21 +46,24 @@ class Presolved(NamedTuple):
 
 
 def presolve(model: Model) -> Presolved:
-    """No solution is nearer to 0 than the new origin, in any entry. So the move costs no digits."""
+    """The model with its origin at the point of the box nearest to 0.
+
+    No solution is nearer to 0 than that point, in any entry, so the move costs no digits.
+    """
     box = model.cone
     if not isinstance(box, Box):
         return Presolved(model, None, jnp.abs(model.b))
     nearest = once(box.nearest(jnp.zeros_like(model.c)))
-    magnitudes, rows = model.magnitudes(), model.own_rows(nearest)
+    magnitudes, rows = model.magnitudes(), model.rows_without_slacks(nearest)
     origin, b = model.settled(nearest, model.b - rows, box.nearest)
     eps, size = jnp.finfo(b.dtype).eps, jnp.abs(nearest)
-    terms = magnitudes.own_rows(size)
+    terms = magnitudes.rows_without_slacks(size)
     b_size = jnp.abs(model.b) + terms + jnp.abs(model.slack_rows(origin))
     # What cancellation leaves of b would make an emptied row look inconsistent.
     dropped = jnp.where(jnp.abs(b) <= 2 * eps * b_size, b, 0)
     b, curvatures = b - dropped, (model.P and model.P.apply(nearest), magnitudes.P and magnitudes.P.apply(size))
-    own = AtOrigin(rows, jnp.abs(dropped) + eps / 2 * terms, *curvatures)
+    at_origin = AtOrigin(rows, jnp.abs(dropped) + eps / 2 * terms, *curvatures)
     moved = box.about(origin)
-    c = moved.movable * (model.c if own.curvature is None else model.c + own.curvature)
+    c = moved.movable * (model.c if at_origin.curvature is None else model.c + at_origin.curvature)
     b, c, moved, origin, b_size = once((b, c, moved, origin, b_size))
-    return Presolved(model._replace(b=b, c=c, cone=moved), origin, b_size, own)
+    return Presolved(model._replace(b=b, c=c, cone=moved), origin, b_size, at_origin)

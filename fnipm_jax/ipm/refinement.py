@@ -31,7 +31,7 @@ class Equations(NamedTuple):
     """A right-hand side with None in place of the equations that `solve` cannot miss."""
 
 
-class _Carry(NamedTuple):
+class _Refining(NamedTuple):
     rounds: Array
     going: Array
     idle: Array
@@ -56,7 +56,7 @@ def refine(equations: Equations, rhs: Tree, allowed: Array, limit: Array, work: 
     large equation does not hide the error of a small one.
     """
 
-    def correct(carry: _Carry) -> _Carry:
+    def correct(carry: _Refining) -> _Refining:
         work, first, sides = carry.work, carry.rounds == 1, equations.inexact(carry.rhs)
         error = lanes.flatten(sides) / allowed
         effect = lanes.flatten(equations.inexact(equations.apply(work.unknowns))) / allowed
@@ -72,7 +72,7 @@ def refine(equations: Equations, rhs: Tree, allowed: Array, limit: Array, work: 
 
         after, worst = lanes.reductions([error * error], [error])
         idle = jnp.where(first | (after < 0.81 * before), 0, carry.idle + 1)
-        return _Carry(
+        return _Refining(
             carry.rounds,
             taken & (worst > 1) & (idle < 2) & (carry.rounds <= limit),
             idle,
@@ -84,11 +84,11 @@ def refine(equations: Equations, rhs: Tree, allowed: Array, limit: Array, work: 
     def finite(vector: Array) -> Array:
         return jnp.where(jnp.isfinite(vector), vector, 0)
 
-    def one_pass(carry: _Carry) -> _Carry:
+    def one_pass(carry: _Refining) -> _Refining:
         work = carry.work._replace(unknowns=equations.solve(carry.rhs))
         carry = lanes.if_any(limit > 0, correct, carry._replace(rounds=carry.rounds + 1, work=work))
         return carry._replace(going=carry.going & (limit > 0))
 
     zero = jnp.zeros_like(limit, jnp.int32)
-    start = _Carry(jnp.int32(0), zero == 0, zero, zero.astype(allowed.dtype), rhs, work)
+    start = _Refining(jnp.int32(0), zero == 0, zero, zero.astype(allowed.dtype), rhs, work)
     return lax.while_loop(lambda carry: carry.going.any(), one_pass, start).work

@@ -71,7 +71,7 @@ class Units(NamedTuple):
 def by_entry(scales: Tree, like: Tree) -> Tree:
     """Column scales with an entry for each variable."""
     return jax.tree.map(
-        lambda own, full: jnp.broadcast_to(own, (*full.shape[:-1], own.shape[-1])), scales, like
+        lambda scale, full: jnp.broadcast_to(scale, (*full.shape[:-1], scale.shape[-1])), scales, like
     )
 
 
@@ -127,9 +127,9 @@ def _balance(
     """
     if isinstance(A, WithSlacks):
         diagonal = None if diagonal is None else A.split(diagonal)[0]
-        rows, own, (row_counts, column_counts) = _balance(A.matrix, diagonal, cone, rows, A.split(ones)[0])
+        rows, columns, (row_counts, column_counts) = _balance(A.matrix, diagonal, cone, rows, A.split(ones)[0])
         counts = row_counts, lanes.concatenate(column_counts, A.by_slack(row_counts))
-        return rows, lanes.concatenate(own, 1 / A.by_slack(rows)), counts
+        return rows, lanes.concatenate(columns, 1 / A.by_slack(rows)), counts
     size, pattern = A.map(jnp.abs), A.map(lambda entries: (entries != 0).astype(entries.dtype))
     row_counts, column_counts = pattern.apply(ones), cone.block_sizes(pattern.adjoint(rows))
 
@@ -182,8 +182,8 @@ def _typical(*pairs: tuple[Tree, Tree]) -> list[Any]:
             exponent = (lax.bitcast_convert_type(size, whole) >> info.nmant).astype(jnp.int32)
             return jnp.where(index == 2, size, exponent.astype(size.dtype)), (size > 0).astype(size.dtype)
 
-        found = [[terms(most, leaf) for leaf in own] for own, most in zip(sizes, last, strict=True)]
-        totals = lanes.reductions([part for own in found for part in zip(*own, strict=True)])
+        found = [[terms(most, leaf) for leaf in leaves] for leaves, most in zip(sizes, last, strict=True)]
+        totals = lanes.reductions([part for leaves in found for part in zip(*leaves, strict=True)])
         return [total / jnp.maximum(count, 1) for total, count in zip(totals[::2], totals[1::2], strict=True)]
 
     first = [jnp.full(lanes.width(given), infinite, info.dtype)] * len(given)

@@ -60,7 +60,7 @@ def fitted_start(model: Model) -> Point:
             )
             v = cone.variables(x)
             residuals = model.residuals(
-                point, Images(model.own_rows(v), lanes.zeros_like(v), model.P and model.P.apply(v))
+                point, Images(model.rows_without_slacks(v), lanes.zeros_like(v), model.P and model.P.apply(v))
             )
             excess = jax.tree.map(lambda r, size: jnp.where(size > 0, r / size, 0), residuals.linear, terms)
             return jnp.where(uneven, jnp.maximum(lanes.largest(excess) / OUTLIER, 1), zeta)
@@ -87,4 +87,4 @@ def warm_start(model: Model, guess: Guess, cold: Point) -> Point:
     mu = jnp.maximum(share * error**1.5, thresholds.LEAST_WARM_MU(error.dtype))
     x, s = cone.centre(guess.v, guess.reduced, mu)
     warm = Point(x, guess.y, s, jnp.ones_like(mu), mu)
-    return lanes.select((model.proximity(warm, mu) < 0.1) & (error < 1), warm, cold)
+    return lanes.select((model.proximity(warm, mu) < 0.1) & (mu < 0.3), warm, cold)

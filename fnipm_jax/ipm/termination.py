@@ -40,8 +40,8 @@ QP in float32."""
 QUADRATIC_MARGIN = 1e3
 """A QP's x may be off by the square root of p·s, so in float32 the loops drive p·s down this much further."""
 CAP = 1e3
-"""The size of the data loosens the test, but only up to a cap. Otherwise a large block could excuse the error of
-a small one, and a distant origin a contradiction. The promised errors count |b| and |c| up to the square of
+"""The size of the data loosens the test, but only up to a cap. Otherwise a large block could excuse the error
+of a small one, and a distant origin a contradiction. The promised errors count |b| and |c| up to the square of
 this many units. The capped errors, which the loops pursue, count |b|, |c| and |c·x| up to this many."""
 BLIND = 100.0
 """A row, or an entry of Px, that rounding excuses by this many tolerances of its data could hide a ray."""

@@ -72,9 +72,9 @@ class Analysis:
         """The pairs of entries of A₁ that share a column or a full block, and the column of their weight."""
         self.coupled = np.flatnonzero(coupling.rows > coupling.columns)
         """The entries of P below its diagonal."""
-        own = self.nodes[coupling.rows[self.coupled]], self.nodes[coupling.columns[self.coupled]]
-        self.rows = np.concatenate([rows[self.left], rows[self.direct], own[0]])
-        self.columns = np.concatenate([rows[self.right], self.nodes[columns[self.direct]], own[1]])
+        of_p = self.nodes[coupling.rows[self.coupled]], self.nodes[coupling.columns[self.coupled]]
+        self.rows = np.concatenate([rows[self.left], rows[self.direct], of_p[0]])
+        self.columns = np.concatenate([rows[self.right], self.nodes[columns[self.direct]], of_p[1]])
         """Where those pairs, and then the entries of A₂ and of P, stand in the reduced matrix."""
         self.signs = np.concatenate([np.ones(m, int), -matrix.signs[self.kept]])
         self.ordering = ordering_of(self.rows, self.columns, len(self.signs))

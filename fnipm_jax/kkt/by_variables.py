@@ -69,11 +69,11 @@ class ByVariables(KKT):
             )
 
         def solve(f: Array, g: Array) -> tuple[Array, Array]:
-            own = f
+            of_columns = f
             if slacks is not None:
-                own, of_slacks = slacks.split(own)
+                of_columns, of_slacks = slacks.split(of_columns)
                 g -= slacks.by_row(slacks.slopes * slack_weights * of_slacks)
-            dv = jnp.where(weights == 0, 0, invert(own + transpose.apply(once(g * inverse))))
+            dv = jnp.where(weights == 0, 0, invert(of_columns + transpose.apply(once(g * inverse))))
             dy = once((g - transpose.adjoint(dv)) * inverse)
             if slacks is not None:
                 dv = lanes.concatenate(dv, slack_weights * (of_slacks + slacks.slopes * slacks.by_slack(dy)))

@@ -49,7 +49,9 @@ class Orthogonalized(KKT):
             return lanes.select(wanted, lanes.scale((lengths / left)[:, None], (T, product)), plain)
 
         plain = lanes.widen((jnp.eye(A.rows, dtype=T.dtype)[..., None], A.as_array()), T.shape[-1])
-        self._T, self._product = (store(Dense.of(own)) for own in lanes.if_any(oblique, orthogonal, plain))
+        self._T, self._product = (
+            store(Dense.of(matrix)) for matrix in lanes.if_any(oblique, orthogonal, plain)
+        )
 
     def factor(
         self, frame: Frame, regularization: Regularization, retry: bool = True, second: Array | None = None

@@ -73,10 +73,19 @@ def layout_of(analysis: Analysis, step: Step) -> Layout:
     )
     is_kept = np.isin(np.arange(columns), kept)
     leading = np.isin(np.arange(matrix.height), matrix.rows[analysis.direct])
-    own = np.where(is_kept, analysis.nodes, 0)[: matrix.variables]
+    kept_nodes = np.where(is_kept, analysis.nodes, 0)[: matrix.variables]
     tail = Tail(analysis.tail, tape, analysis.signs) if analysis.tail else None
     return Layout(
-        tape.tables, assembly, left, right, diagonal, is_kept, leading, kept[kept < matrix.variables], own, tail
+        tape.tables,
+        assembly,
+        left,
+        right,
+        diagonal,
+        is_kept,
+        leading,
+        kept[kept < matrix.variables],
+        kept_nodes,
+        tail,
     )
 
 
@@ -114,9 +123,9 @@ class SparseLDL(KKT):
             (first, count, *_), (entries, targets, size) = next(groups)
             diagonal, *vectors = part.low_rank()
             sums = Sums(targets, matrix.columns[entries] - first, size)
-            own = sums.arrange(take(self._values, entries))
+            coefficients = sums.arrange(take(self._values, entries))
             weights.append(diagonal)
-            values += [sums(own, lanes.as_columns(vector)) for vector in vectors]
+            values += [sums(coefficients, lanes.as_columns(vector)) for vector in vectors]
             extras.append(jnp.asarray(np.repeat([1, -1], count)[:, None], diagonal.dtype))
         return flatten(weights + extras), self._coefficients or self._products(lanes.concatenate(*values))
 

@@ -33,7 +33,7 @@ class Tail:
         self._panels = Panels(
             supernodes.shape, panels, supernodes.panel_counts, panel_rows - head, signs[self._nodes]
         )
-        below, inside, own = (rows >= head) & (columns < head), columns >= head, np.arange(symbolic.tail)
+        below, inside, diagonal = (rows >= head) & (columns < head), columns >= head, np.arange(symbolic.tail)
         slots, rows = tape.slot_of(order[rows], order[columns]), rows - head
         self._below, self._inside = (
             slots[below],
@@ -43,7 +43,8 @@ class Tail:
         self._pairs = pairs_within(np.bincount(columns[below]))
         left, right = (rows[below][side] for side in self._pairs)
         self._places = self._panels.places(
-            np.concatenate([rows[inside], own, left]), np.concatenate([columns[inside] - head, own, right])
+            np.concatenate([rows[inside], diagonal, left]),
+            np.concatenate([columns[inside] - head, diagonal, right]),
         )
 
     def solver(self, entries: Array, factor: Array, extra: Array) -> Callable[[Array], Array]:

@@ -18,7 +18,7 @@ from fnipm_jax.runtime import lanes
 
 
 class VertexSolve:
-    """The vertices of one tile. `A` is the model's matrix as the user gave it, and `basis` that of the start."""
+    """The vertices of one tile. `A` is the model's unscaled matrix, and `basis` that of the start."""
 
     def __init__(self, prepared: Prepared, A: Operator, basis: Basis | None, with_limit: bool) -> None:
         self._prepared, self._form, self._with_limit = prepared, Form(prepared.test), with_limit
@@ -55,11 +55,11 @@ class VertexSolve:
             (blocked & (ray_error <= MARGIN), Status.PRIMAL_INFEASIBLE),
             otherwise=jnp.int32(Status.NUMERICAL_ERROR),
         )
-        ray, count = (lanes.zeros_like(best.v), ray), jnp.maximum(vertex.pivots, 0)
-        return self._outcome(Answer(status, best, ray, prepared.spent, count), codes)
+        rays, count = (lanes.zeros_like(best.v), ray), jnp.maximum(vertex.pivots, 0)
+        return self._outcome(Answer(status, best, rays, prepared.spent, count), codes)
 
     def crossover(self, answer: Answer) -> Outcome:
-        """The outcome at the vertex that an interior answer leads to. Without one it keeps the interior point."""
+        """The outcome at the vertex to which an interior answer leads, or else at that answer."""
         form, optimal = self._form, answer.status == Status.OPTIMAL
         wanted = optimal | (answer.status == Status.INACCURATE) | (answer.status == Status.NUMERICAL_ERROR)
         hint = form.interior(answer.best)

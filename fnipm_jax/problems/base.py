@@ -253,7 +253,7 @@ def as_dense(matrix: Any) -> Any:
 
 
 def as_equation(b: Any) -> Any:
-    """Right-hand sides as both bounds of their rows. An infinite one is invalid in an equation, so it is NaN."""
+    """Right-hand sides as both bounds of their rows. An infinite one is invalid, so it becomes NaN."""
     return namespace(b).where(abs(b) < INFINITY, b, np.nan)
 
 

@@ -29,7 +29,7 @@ _MESSAGES = {
     Status.MAX_ITER: "Stopped at the iteration limit or the time limit, with the best iterate; raise max_iter.",
     Status.PRIMAL_INFEASIBLE: "No point meets the constraints; certificate.y proves it.",
     Status.DUAL_INFEASIBLE: "The objective improves without limit along certificate.x.",
-    Status.NUMERICAL_ERROR: "The iteration broke down far from a solution; rescale the data or use float64.",
+    Status.NUMERICAL_ERROR: "The solve broke down far from a solution; allow a retry, rescale or use float64.",
     Status.INACCURATE: "Progress ended between tol and its square root; check the residuals, or raise tol.",
     Status.INVALID_INPUT: "The data hold a NaN, a misplaced infinity, an asymmetric matrix or an indefinite P.",
     Status.ZETA_TOO_SMALL: "No optimal pair lies within zeta; raise it, or test feasibility with Adaptive.",

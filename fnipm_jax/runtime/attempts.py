@@ -19,15 +19,15 @@ from fnipm_jax.runtime.tiles import ANSWERED, Mapped, Tiled
 
 
 def handed_on(status: Array, iterations: Array) -> Array:
-    """The factorizations spent on each member that is left for the next attempt, and ANSWERED for the others."""
+    """The factorizations spent on each member that is left for the next attempt, or else ANSWERED."""
     return jnp.where((status == Status.INACCURATE) | (status == Status.NUMERICAL_ERROR), iterations, ANSWERED)
 
 
 class Attempts:
     """`solve(plan, *arguments)` for each request in turn, as a function of one member.
 
-    `solve` returns its results, in the shapes of `results`, and what `handed_on` gives. A later attempt gets the
-    second of these as one more argument. `lead` is as for `Tiled`.
+    `solve` returns its results, in the shapes of `results`, and what `handed_on` gives. A later attempt gets
+    the second of these as one more argument. `lead` is as for `Tiled`.
     """
 
     def __init__(

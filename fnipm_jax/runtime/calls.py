@@ -93,7 +93,10 @@ def _marked(function: Function, example: Sequence[Any]) -> Function:
     def whole(*filled: Array) -> list[Array]:
         given = iter(filled)
         arguments = (next(given) if like.size else jnp.zeros(like.shape, like.dtype) for like in example)
-        return [*function(*arguments), *(lax.slice(own, [0] * own.ndim, [1] * own.ndim) for own in filled)]
+        return [
+            *function(*arguments),
+            *(lax.slice(array, [0] * array.ndim, [1] * array.ndim) for array in filled),
+        ]
 
     def marked(*arguments: Array) -> list[Array]:
         filled = [array for array, like in zip(arguments, example, strict=True) if like.size]
@@ -118,11 +121,11 @@ def _in_stretches(closed: ClosedJaxpr, *arguments: Array) -> list[Array]:
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
     stretches = list(_stretches(_live(jaxpr.eqns, jaxpr.outvars)))
-    last_use = {atom: i for i, own in enumerate(stretches) for atom in _read_by(own)}
+    last_use = {atom: i for i, stretch in enumerate(stretches) for atom in _read_by(stretch)}
     last_use |= {atom: len(stretches) for atom in jaxpr.outvars if not isinstance(atom, Literal)}
     for index, stretch in enumerate(stretches):
         inputs = [atom for atom in _read_by(stretch) if atom in values]
-        outputs = [own for equation in stretch for own in equation.outvars if last_use.get(own, -1) > index]
+        outputs = [atom for equation in stretch for atom in equation.outvars if last_use.get(atom, -1) > index]
         function: Function = functools.partial(_evaluate, stretch, inputs, outputs)
         if not _compiles_in_line(stretch[0]):
             function = functools.partial(_evaluate, list(map(_with_calls, stretch)), inputs, outputs)
@@ -148,30 +151,32 @@ def _stretches(equations: list[JaxprEqn]) -> Iterator[list[JaxprEqn]]:
         stretch: list[JaxprEqn] = []
         length = 0
         for equation in run:
-            own = len(list(_nested([equation])))
-            if stretch and length + own > LONGEST_STRETCH:
+            size = len(list(_nested([equation])))
+            if stretch and length + size > LONGEST_STRETCH:
                 yield stretch
                 stretch, length = [], 0
             stretch.append(equation)
-            length += own
+            length += size
         yield stretch
 
 
 def _with_calls(equation: JaxprEqn) -> JaxprEqn:
     """A loop, a branch or a call whose bodies are cut into stretches."""
 
-    def cut(own: Any) -> Any:
-        if isinstance(own, ClosedJaxpr):
-            return jax.make_jaxpr(functools.partial(_in_stretches, own))(*own.in_avals)
-        return tuple(map(cut, own)) if type(own) is tuple else own
+    def cut(parameter: Any) -> Any:
+        if isinstance(parameter, ClosedJaxpr):
+            return jax.make_jaxpr(functools.partial(_in_stretches, parameter))(*parameter.in_avals)
+        return tuple(map(cut, parameter)) if type(parameter) is tuple else parameter
 
     if equation.primitive.name not in ("while", "scan", "cond", "jit"):
         return equation
-    return equation.replace(params={name: cut(own) for name, own in equation.params.items()})
+    return equation.replace(params={name: cut(parameter) for name, parameter in equation.params.items()})
 
 
 def _read_by(equations: list[JaxprEqn]) -> dict[Any, None]:
-    return dict.fromkeys(atom for own in equations for atom in own.invars if not isinstance(atom, Literal))
+    return dict.fromkeys(
+        atom for equation in equations for atom in equation.invars if not isinstance(atom, Literal)
+    )
 
 
 def _evaluate(equations: list[JaxprEqn], inputs: list[Any], outputs: list[Any], *given: Array) -> list[Array]:

@@ -55,7 +55,7 @@ def in_chunks(
 ) -> list[np.ndarray]:
     """The results of all members. Every leaf has the batch axes, with length 1 where it is shared."""
     (_, capacity, width), count, pairs = program, math.prod(batch), list(zip(leaves, mapped, strict=True))
-    data = sum(leaf.nbytes * (1 if own else count) for leaf, own in pairs)
+    data = sum(leaf.nbytes * (1 if differs else count) for leaf, differs in pairs)
     workers = max(min(cores(), -(-count // width), data // LEAST_BYTES), 1)
     # Whole tiles, in a number of chunks that the cores divide. A long batch is read where it lies.
     rounds = -(-count // (workers * capacity))
@@ -72,7 +72,9 @@ def in_chunks(
             chunk[filled:width] = chunk[0]
             return chunk
 
-        return program.solve(filled, [cut(leaf) if own else members(leaf, batch) for leaf, own in pairs])
+        return program.solve(
+            filled, [cut(leaf) if differs else members(leaf, batch) for leaf, differs in pairs]
+        )
 
     def store(first: int, part: list[Array]) -> None:
         for result, solved in zip(arrays, part, strict=True):

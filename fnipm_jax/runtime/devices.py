@@ -64,5 +64,6 @@ def in_pieces(
 @functools.partial(jax.jit, static_argnums=0)
 def _joined(batch: tuple[int, ...], parts: list[list[Array]]) -> list[Array]:
     return jax.tree.map(
-        lambda *own: jnp.concatenate(own)[: math.prod(batch)].reshape(*batch, *own[0].shape[1:]), *parts
+        lambda *pieces: jnp.concatenate(pieces)[: math.prod(batch)].reshape(*batch, *pieces[0].shape[1:]),
+        *parts,
     )

@@ -73,7 +73,9 @@ def reductions(sums: Sequence[Tree] = (), peaks: Sequence[Tree] = ()) -> list[Ar
         )
         for (index, _), part in zip(group, found, strict=True):
             parts[index].append(part)
-    return [functools.reduce(jnp.add if i < len(sums) else jnp.maximum, own) for i, own in enumerate(parts)]
+    return [
+        functools.reduce(jnp.add if i < len(sums) else jnp.maximum, partial) for i, partial in enumerate(parts)
+    ]
 
 
 def named_reductions(sums: dict[str, Tree], peaks: dict[str, Tree]) -> dict[str, Any]:
@@ -84,13 +86,13 @@ def named_reductions(sums: dict[str, Tree], peaks: dict[str, Tree]) -> dict[str,
 
 
 def total(tree: Tree, costly: bool = False) -> Array:
-    """The sum of all entries, by lane. Entries that are `costly` get a loop of their own, which is vectorised."""
+    """The sum of all entries, by lane. Entries that are `costly` get a vectorised loop of their own."""
     leaves = [as_columns(leaf) for leaf in jax.tree.leaves(tree)]
     if width(leaves) < WIDE:
         return summed(map(xla.column_sums, once(leaves) if costly else leaves))
     return summed(
-        matmul(jnp.ones(len(own), own.dtype), own) if costly or len(own) > 32 else _sum(own, 0)
-        for own in leaves
+        matmul(jnp.ones(len(leaf), leaf.dtype), leaf) if costly or len(leaf) > 32 else _sum(leaf, 0)
+        for leaf in leaves
     )
 
 
@@ -218,7 +220,7 @@ def if_any(condition: Array, update: Callable[[T], T], state: T) -> T:
     It is a loop of at most one pass, which works in place where a branch would copy the state.
     """
     start: tuple[Any, T] = condition.any(), state
-    return lax.while_loop(lambda own: own[0], lambda own: (False, update(own[1])), start)[1]
+    return lax.while_loop(lambda carry: carry[0], lambda carry: (False, update(carry[1])), start)[1]
 
 
 def blank(example: Callable[[], T]) -> T:
@@ -227,7 +229,7 @@ def blank(example: Callable[[], T]) -> T:
 
 
 def rows(*scalars: Array) -> Array:
-    """Some scalars as the rows of one array. Unlike `jnp.stack`, it fuses with what computes and reads them."""
+    """Some scalars as the rows of one array. Unlike `jnp.stack`, it fuses with its neighbours."""
     index = np.arange(len(scalars))[:, None]
     stacked = jnp.broadcast_to(scalars[-1], (len(scalars), width(scalars)))
     return first_that_holds(

@@ -52,7 +52,9 @@ def grouped(shapes: Sequence[Shape]) -> dict[Shape, list[int]]:
         return max(pair[0][0], pair[1][0]), max(pair[0][1], pair[1][1])
 
     def loss(pair: tuple[Shape, Shape]) -> float:
-        return sum(_seconds(joined(pair), len(groups[own])) - _seconds(own, len(groups[own])) for own in pair)
+        return sum(
+            _seconds(joined(pair), len(groups[shape])) - _seconds(shape, len(groups[shape])) for shape in pair
+        )
 
     while len(groups) > 1:
         pair = min(itertools.combinations(groups, 2), key=loss)
@@ -67,7 +69,8 @@ def _stacked(arrays: Sequence[Any], shape: tuple[int, ...], dtype: Any, fill: fl
     """The arrays, each filled up to a shape."""
     if is_traced(list(arrays)):
         widths = (
-            [(0, full - own) for own, full in zip(np.shape(array), shape, strict=True)] for array in arrays
+            [(0, full - length) for length, full in zip(np.shape(array), shape, strict=True)]
+            for array in arrays
         )
         return jnp.stack(
             [
@@ -88,7 +91,9 @@ def _batch(problems: Sequence[Any], shape: Shape, dtype: np.dtype) -> GeneralLP 
         dict(zip("mn", shape, strict=True)),
     )
     arrays = {
-        name: _stacked([own[name] for own in members], tuple(lengths[letter] for letter in letters), dtype)
+        name: _stacked(
+            [fields[name] for fields in members], tuple(lengths[letter] for letter in letters), dtype
+        )
         for name, letters in kind.axes.items()
     }
     if all(isinstance(problem, LP) for problem in problems):  # one array shows equalities, even if it is traced
@@ -98,14 +103,16 @@ def _batch(problems: Sequence[Any], shape: Shape, dtype: np.dtype) -> GeneralLP 
 
 def _start(problems: Sequence[Any], starts: Sequence[Any], shape: Shape, dtype: np.dtype) -> Record:
     (m, n), signs = shape, [-1 if problem.maximize else 1 for problem in problems]
-    x = _stacked([own.x for own in starts], (n,), dtype)
+    x = _stacked([start.x for start in starts], (n,), dtype)
     y, s = (
-        _stacked([sign * getattr(own, name) for sign, own in zip(signs, starts, strict=True)], (length,), dtype)
+        _stacked(
+            [sign * getattr(start, name) for sign, start in zip(signs, starts, strict=True)], (length,), dtype
+        )
         for name, length in (("y", m), ("s", n))
     )
-    if any(own.basis is None for own in starts):
+    if any(start.basis is None for start in starts):
         return Record(x=x, y=y, s=s)
-    columns, rows = zip(*(own.basis for own in starts), strict=True)
+    columns, rows = zip(*(start.basis for start in starts), strict=True)
     return Record(
         x=x, y=y, s=s, basis=Basis(_stacked(columns, (n,), np.int32), _stacked(rows, (m,), np.int32, BASIC))
     )

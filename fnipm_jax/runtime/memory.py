@@ -123,5 +123,7 @@ def _control_group_files() -> Iterator[Path]:
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controller, group = line.split(":", 2)
             if controller in ("", "memory"):
-                own, name = Path(group.lstrip("/")), "memory.limit_in_bytes" if controller else "memory.max"
-                yield from (Path("/sys/fs/cgroup", controller, level, name) for level in (own, *own.parents))
+                folder, name = Path(group.lstrip("/")), "memory.limit_in_bytes" if controller else "memory.max"
+                yield from (
+                    Path("/sys/fs/cgroup", controller, level, name) for level in (folder, *folder.parents)
+                )

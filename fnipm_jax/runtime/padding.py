@@ -19,9 +19,9 @@ from fnipm_jax.problems.quadratic import QP
 from fnipm_jax.problems.structure import Kinds
 
 LENGTHS = (28, 56, 112, 224)
-"""The numbers of rows and of columns that have programs. Few models are near one, so a new row seldom passes it."""
+"""The numbers of rows and of columns that have programs. Few models are just below one of them."""
 MOST_ENTRIES = 10_000
-"""The most entries of the padded A and P. A larger problem is better served by a program for its own structure."""
+"""The most entries of the padded A and P. A larger problem gets a program for its own structure."""
 
 Shape = tuple[int, int]
 
@@ -46,16 +46,13 @@ def _filled(array: Any, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 def solve_padded(
     problem: Any, start: Any, shape: Shape, dtype: np.dtype, solve: Callable[[Problem, Any], Outcome]
 ) -> Any:
-    """The result of a problem whose arrays are NumPy's. `solve(problem, start)` gives the padded one's outcome."""
+    """The result of a problem whose arrays are NumPy's. `solve(problem, start)` solves the padded one."""
     (rows, columns), ((n,), (m,), _) = shape, problem.solution_shapes()
     kind, fields = GeneralLP if problem.quadratic is None else QP, problem.general_fields()
     lengths = {"m": rows, "n": columns}
-    padded = kind(
-        **{
-            name: _filled(fields[name], tuple(map(lengths.get, axes)), dtype)
-            for name, axes in kind.axes.items()
-        }  # type: ignore[arg-type]
-    )
+    shapes = {name: tuple(lengths[letter] for letter in letters) for name, letters in kind.axes.items()}
+    arrays: dict[str, Any] = {name: _filled(fields[name], shape, dtype) for name, shape in shapes.items()}
+    padded = kind(**arrays)
     if start is not None:
         (x, y, s), sign = start, -1 if problem.maximize else 1
         start = (

@@ -22,7 +22,6 @@ from fnipm_jax.kkt.operators.gathered import Gathered
 from fnipm_jax.kkt.operators.interleaved import Interleaved
 from fnipm_jax.kkt.operators.quadratic import Quadratic
 from fnipm_jax.kkt.operators.rowwise import Rowwise
-from fnipm_jax.kkt.operators.shared import Shared
 from fnipm_jax.kkt.operators.sparse import Sparse
 from fnipm_jax.kkt.orthogonalized import Orthogonalized
 from fnipm_jax.kkt.sparse import SparseLDL, layout_of
@@ -33,7 +32,7 @@ T = TypeVar("T")
 
 LinearSolver = Literal["auto", "by_rows", "by_variables", "sparse"]
 LINEAR_SOLVERS = get_args(LinearSolver)
-Storage = Literal["as given", "interleaved", "rowwise", "shared", "gathered"]
+Storage = Literal["as given", "interleaved", "rowwise", "gathered"]
 
 
 class Attempt(enum.Enum):
@@ -49,7 +48,7 @@ class Structure(NamedTuple):
 
     rows: int
     variables: int
-    """With the slacks."""
+    """The number of variables, slacks included."""
     slacks: int
     entries: int
     """The stored values of A."""
@@ -71,7 +70,7 @@ class Structure(NamedTuple):
         return not (self.second_order or self.semidefinite)
 
     def analysis(self) -> Analysis | None:
-        """That of the sparse solver; None if it does not apply, or its matrix is too large."""
+        """The sparse solver's analysis of the pattern, or None if it does not apply or would be too large."""
         if self.pattern is None or self.semidefinite or (self.coupled and self.coupling is None):
             return None
         return analyze(self.pattern, self.second_order, self.coupling)
@@ -100,15 +99,15 @@ class Pivoting(NamedTuple):
     """How the members of a batch pivot."""
 
     room: int
-    """The pivots that a member's own tableau keeps as factors; 0 if it is updated whole."""
+    """How many pivots a member's tableau keeps as rank-one factors, or 0 if each pivot updates it whole."""
     across_lanes: bool
     """Whether the members of a tile pivot together."""
     budget: int = 0
     """The pivots that `Simplex` may take before it leaves a member to the interior-point method."""
     leads: bool = False
-    """Whether those begin at the basis of the first member."""
+    """Whether those pivots begin at the optimal basis of the batch's first member, which is called the lead."""
     shared_room: int = 0
-    """As `room`, for them."""
+    """The same as `room`, for the pivots that begin at the lead's basis."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,7 +117,7 @@ class Plan:
     linear_solver: LinearSolver
     storage: Storage
     factor: type[Factor] | None
-    """The factor of a dense solver."""
+    """The factor of a dense solver. The sparse solver has None."""
     width: int
     """The number of lanes in a tile."""
     order: int
@@ -130,10 +129,10 @@ class Plan:
     transposed: bool = False
     """Whether the storage holds Aᵀ."""
     step: Step = SINGLE
-    """That of the sparse solver's tape."""
+    """The shape of the steps of the sparse solver's tape."""
     analysis: Analysis | None = dataclasses.field(default=None, repr=False)
     in_calls: bool = False
-    """Whether the stretches between library calls are each compiled as one call; see `xla`."""
+    """Whether each stretch between library calls is compiled as one function. See `calls`."""
     unrolled: bool = False
     """Whether each term of the curve has a solve of its own in the program, and not a pass of a loop."""
     orthogonalized: bool = False
@@ -148,7 +147,7 @@ class Plan:
 
     @property
     def branches(self) -> bool:
-        """Whether work is skipped that no lane needs. On an accelerator each such choice makes the host wait."""
+        """Whether work is skipped that no lane needs. On an accelerator the host would have to wait."""
         return self.platform == "cpu"
 
     @property
@@ -162,7 +161,7 @@ class Plan:
             factor += f" and {len(tail.panel_counts)} supernodes of width {tail.shape.width}"
         factor += " in mixed precision" if self.mixed else " on orthogonal rows" if self.orthogonalized else ""
         storage = f"A {self.storage}, {self.width} lanes"
-        return f"{self.linear_solver} with {factor}, {storage}, a curve of order {self.order}, {self.attempt.value}"
+        return f"{self.linear_solver} with {factor}, {storage}, order {self.order}, {self.attempt.value}"
 
     def if_any(self, condition: Array, update: Callable[[T], T], state: T) -> T:
         """`update(state)`, which must change nothing that matters in the lanes where the condition fails."""
@@ -192,14 +191,14 @@ class Plan:
             if self.storage == "interleaved":
                 held = Interleaved(jnp.moveaxis(held.stack, 0, -1))
             else:
-                held = (Rowwise if self.storage == "rowwise" else Shared.of)(held.stack[0])
+                held = Rowwise(held.stack[0])
         return Transposed(held, matrix.rows) if self.transposed else held
 
     def store_coupling(self, matrix: Operator | None) -> Operator | None:
         """The same for the entries of P off its diagonal."""
         if matrix is None:
             return None
-        as_given = self.storage == "shared" or (self.factor is None and isinstance(matrix, Dense))
+        as_given = self.factor is None and isinstance(matrix, Dense)
         return matrix if as_given else dataclasses.replace(self, transposed=False).store(matrix)
 
     def kkt(self, A: Operator, P: Quadratic | None) -> KKT:

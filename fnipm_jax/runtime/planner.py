@@ -18,7 +18,6 @@ from fnipm_jax.kkt.linalg.elimination import BLOCK
 from fnipm_jax.kkt.linalg.factor import Factor
 from fnipm_jax.kkt.linalg.inverse_factor import InverseFactor
 from fnipm_jax.kkt.linalg.tape import Step, cpu_step, solving_steps
-from fnipm_jax.kkt.linalg.taped import Taped
 from fnipm_jax.runtime import calls, lanes
 from fnipm_jax.runtime.plan import Attempt, LinearSolver, Pivoting, Plan, Request, Storage, Structure
 
@@ -34,8 +33,6 @@ LIGHT_WORK = 20
 """The multiply-adds of an iteration, for each entry of its vectors, below which one lane is fastest."""
 HOST_BYTES = 1 << 29
 """What a sparse tile may occupy on a CPU."""
-TABLE_BYTES = 1 << 26
-"""What the products of the rows of a shared matrix may occupy."""
 DEVICE_SHARE = 0.25
 """The share of an accelerator's memory that a tile may occupy."""
 DEFAULT_DEVICE_BYTES = 8 << 30
@@ -120,7 +117,7 @@ def choose(request: Request, count: int, platform: str, shared: bool) -> Plan:
         assert analysis is not None
         plan = _sparse_plan(request, analysis, count, platform)
     else:
-        plan = _dense_plan(request, solver, count, platform, shared)
+        plan = _dense_plan(request, solver, count, platform)
     equations = structure.polyhedral and not (structure.sparse or structure.slacks or structure.coupled)
     rough = request.itemsize == 4 and solver == "by_rows" and 1 < structure.rows <= structure.variables
     on_cpu = platform == "cpu"
@@ -131,7 +128,7 @@ def choose(request: Request, count: int, platform: str, shared: bool) -> Plan:
         attempt=request.attempt,
         platform=platform,
         in_calls=in_calls,
-        refines=request.is_retry or (plan.refines and on_cpu),
+        refines=plan.refines and on_cpu,
         unrolled=request.attempt == Attempt.LEAN and (on_cpu or plan.factor is not None),
         pivoting=_pivoting(request, plan, on_cpu, shared and count > 1) if request.tableau else None,
     )
@@ -246,7 +243,7 @@ def _solve_cost(analysis: Analysis, step: Step, row_bytes: int) -> int:
     return solving_steps(analysis.symbolic, step) * (STEP_BYTES + step.width * (2 * step.terms + 3) * row_bytes)
 
 
-def _dense_plan(request: Request, solver: LinearSolver, count: int, platform: str, shared: bool) -> Plan:
+def _dense_plan(request: Request, solver: LinearSolver, count: int, platform: str) -> Plan:
     structure = request.structure
     order, length = structure.rows, structure.variables - structure.slacks
     if solver == "by_variables":
@@ -284,17 +281,6 @@ def _dense_plan(request: Request, solver: LinearSolver, count: int, platform: st
     library = Plan(solver, "as given", factor, width, *curve, refines, transposed, lane_bytes=size)
     if request.mixed and request.itemsize == 8 and structure.polyhedral and order > 0:
         return dataclasses.replace(library, mixed=True)
-
-    # The table of `Shared` is read once for a tile, in place of a weighted copy of A for each lane.
-    table = order * (order + 1) // 2 * length * request.itemsize
-    if plain and shared and table <= TABLE_BYTES and count >= CPU_LANES // 2 and request.tile is None:
-        if platform != "cpu" and count >= order:
-            size = _lane_bytes(request, 4 * order**2, platform)
-            width = _width(request, size, count, platform)
-            return dataclasses.replace(library, storage="shared", width=width, lane_bytes=size)
-        if platform == "cpu" and length > max(ROWWISE_SHAPE[1], 8 * order) and calls.available():
-            width = _equal_tiles(count, CPU_LANES // 2)
-            return Plan(solver, "shared", Taped, width, 5, 6, refines, transposed)
 
     small = plain and order <= ROWWISE_SHAPE[0] and length <= ROWWISE_SHAPE[1]
     if small and platform == "cpu" and request.tile is None and calls.available():

@@ -51,7 +51,9 @@ def spread(leaves: list[Any], batched: Sequence[bool], count: int) -> list[Any]:
         return leaves
     mesh = Mesh(np.array(jax.local_devices()[:count]), ("batch",), axis_types=(AxisType.Auto,))
     # A batch that the devices do not divide is split later, once it is padded.
-    specs = [PartitionSpec("batch") if own and count % mesh.size == 0 else PartitionSpec() for own in batched]
+    specs = [
+        PartitionSpec("batch") if differs and count % mesh.size == 0 else PartitionSpec() for differs in batched
+    ]
     return jax.device_put(leaves, [NamedSharding(mesh, spec) for spec in specs])
 
 
@@ -107,7 +109,7 @@ def over_devices(function: Batched, leaves: Sequence[Array], batch: tuple[int, .
         return leaf
 
     results = jax.shard_map(
-        lambda *own: function(own, local),
+        lambda *share: function(share, local),
         mesh=mesh,
         in_specs=tuple(map(spec_of, leaves)),
         out_specs=PartitionSpec(*spec),

@@ -70,7 +70,7 @@ class Signature:
         return Prepared(model, status, lanes.widen(settings, plan.width), guess, spent)
 
     def careful(self, prepared: Prepared, with_face: bool = False) -> CarefulLoop:
-        """The careful attempt. `Simplex` has no steps of its own, and leaves its members to the default method."""
+        """The careful attempt. `Simplex` has no steps of its own, so it takes the default method's."""
         method = prepared.method if isinstance(prepared.method, InteriorPointMethod) else Adaptive()
         return CarefulLoop(prepared, method, with_face, self.trace_rows)
 
@@ -133,7 +133,7 @@ class Signature:
 
 
 def signature_of(options: Options, arguments: Arguments, batched: tuple[bool, ...]) -> Signature:
-    """The signature of a call, whose arrays may be mere shapes. The leaves marked `batched` have a batch axis."""
+    """The signature of a call, whose arrays may be mere shapes. The `batched` leaves have a batch axis."""
     leaves, structure = jax.tree.flatten(arguments)
     members = tuple((leaf.shape[has_axis:], leaf.dtype) for leaf, has_axis in zip(leaves, batched, strict=True))
     return _signature(options, structure, members, x64_enabled())

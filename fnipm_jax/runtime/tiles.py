@@ -79,7 +79,7 @@ class Tiled:
     def eagerly(self, leaves: list[Any], mapped: Mapped, count: int | None) -> Tree:
         """The results for known leaves, of which the `mapped` ones have a batch axis."""
         if count is not None:
-            leaves = [leaf if own else leaf[None] for leaf, own in zip(leaves, mapped, strict=True)]
+            leaves = [leaf if differs else leaf[None] for leaf, differs in zip(leaves, mapped, strict=True)]
         return self._structure.unflatten(_run_eagerly(self, leaves, () if count is None else (count,), mapped))
 
     def split(self, operands: Sequence[Any]) -> tuple[list[Any], list[Any]]:
@@ -106,7 +106,7 @@ def _add_axis(
     pairs = list(zip(leaves, axes, strict=True))
     size = next(leaf.shape[axis] for leaf, axis in pairs if axis is not None)
     leaves = [leaf[None] if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in pairs]
-    mapped = tuple(own or axis is not None for own, axis in zip(mapped, axes, strict=True))
+    mapped = tuple(differs or axis is not None for differs, axis in zip(mapped, axes, strict=True))
     return _tiled.bind(*leaves, call=call, batch=(size, *batch), mapped=mapped), [0] * len(call.results)
 
 
@@ -242,11 +242,11 @@ def _solve_tile(
     width = plan.width
 
     def cut(leaf: Array) -> Array:
-        own, member = leaf.shape[: len(batch)], leaf.shape[len(batch) :]
-        if math.prod(own) == 1:
+        lengths, member = leaf.shape[: len(batch)], leaf.shape[len(batch) :]
+        if math.prod(lengths) == 1:
             return leaf.reshape(*member, 1)
-        if own == batch:
-            flat = leaf.reshape(math.prod(own), *member)
+        if lengths == batch:
+            flat = leaf.reshape(math.prod(lengths), *member)
             return jnp.moveaxis(
                 lax.dynamic_slice_in_dim(flat, first, width, allow_negative_indices=False), 0, -1
             )
@@ -321,7 +321,7 @@ def _chunk_program(call: Tiled, mapped: Mapped, numbers: int) -> tuple[chunks.Pr
     """For batches of any size, whose members each have this many numbers: the program, and that of its lead."""
     plan = call.plan(ANY_BATCH, "cpu", mapped)
     capacity = chunks.capacity_for(
-        (numbers + sum(own.size for own in call.results)) * call.request.itemsize, plan.width
+        (numbers + sum(result.size for result in call.results)) * call.request.itemsize, plan.width
     )
 
     def solve(lead: Tree, filled: Array, leaves: list[Array]) -> list[Array]:

@@ -1,6 +1,7 @@
 """One long solve, run a slice at a time so that the host can show its progress and stop it.
 
-Each slice runs the compiled loop of the careful attempt. It scales the data again, and its iterates are those of an unbroken solve.
+Each slice runs the compiled loop of the careful attempt. It scales the data again, and its iterates are those
+of an unbroken solve.
 """
 
 import functools
@@ -15,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from tqdm import tqdm
 
-from fnipm_jax.ipm.careful.loop import CarefulLoop, Carry
+from fnipm_jax.ipm.careful.loop import CarefulCarry, CarefulLoop
 from fnipm_jax.runtime import calls, interrupts, lanes, programs, xla
 from fnipm_jax.runtime.planner import choose
 from fnipm_jax.runtime.signature import Arguments, Signature
@@ -29,18 +30,18 @@ class Interrupted(UserWarning):
 
 
 @programs.watch.cached
-def sliced_program(signature: Signature) -> tuple[Any, Carry]:
+def sliced_program(signature: Signature) -> tuple[Any, CarefulCarry]:
     """From (arguments, carry, passes) to (result, carry, unfinished); and the shapes of that carry.
 
     A carry of zeros stands for the beginning. The call uses up its carry, and its result is zero until the end.
     """
     plan = choose(signature.request, 1, "cpu", True)
 
-    def first(loop: CarefulLoop, passes: Array) -> Carry:
+    def first(loop: CarefulLoop, passes: Array) -> CarefulCarry:
         return loop.first()._replace(steps_left=passes)
 
     @xla.tracing_for("cpu")
-    def advance(arguments: Arguments, saved: Carry, passes: Array) -> tuple[Any, Carry, Array]:
+    def advance(arguments: Arguments, saved: CarefulCarry, passes: Array) -> tuple[Any, CarefulCarry, Array]:
         tile = lanes.one_lane(arguments)
         loop, begun = signature.careful(signature.prepare(plan, tile)), saved.due[0] != 0
         carry = jax.tree.map(functools.partial(jnp.where, begun), saved, first(loop, passes))
@@ -53,7 +54,7 @@ def sliced_program(signature: Signature) -> tuple[Any, Carry]:
 
         return lax.cond(end.unfinished, lambda: lanes.blank(reported), reported), end, end.unfinished
 
-    def example(arguments: Arguments) -> Carry:
+    def example(arguments: Arguments) -> CarefulCarry:
         return first(signature.careful(signature.prepare(plan, lanes.one_lane(arguments))), jnp.int32(0))
 
     shapes = jax.eval_shape(example, signature.member)

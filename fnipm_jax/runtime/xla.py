@@ -52,7 +52,8 @@ def optimized_text(probe: Callable[[Array], Array]) -> str:
     def compiled() -> str:
         with jax.default_device(jax.local_devices(backend="cpu")[0]), jax.disable_jit(False):
             lowered = jax.jit(probe).lower(np.ones(2, np.float32))
-            return lowered.compile({"xla_backend_optimization_level": 0}).as_text() or ""
+            options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+            return lowered.compile(options).as_text() or ""
 
     # A new thread is outside the caller's transforms and device mesh.
     with ThreadPoolExecutor(1) as thread, contextlib.suppress(Exception):
@@ -116,8 +117,10 @@ def _ordered_bits(array: Array) -> Array:
 
 def _reduced_apart(*arrays: Array, sums: int) -> list[Array]:
     """A GPU's back end joins as many reductions as fit its shared memory, and cannot split a larger one."""
-    peaks = (lax.bitcast_convert_type(_ordered_bits(own).max(0, initial=0), own.dtype) for own in arrays[sums:])
-    return [*(own.sum(0) for own in arrays[:sums]), *peaks]
+    peaks = (
+        lax.bitcast_convert_type(_ordered_bits(array).max(0, initial=0), array.dtype) for array in arrays[sums:]
+    )
+    return [*(array.sum(0) for array in arrays[:sums]), *peaks]
 
 
 def _reduced_together(*arrays: Array, sums: int) -> list[Array]:
@@ -132,19 +135,20 @@ def _reduced_together(*arrays: Array, sums: int) -> list[Array]:
     def combine(left: list[Array], right: list[Array]) -> list[Array]:
         return [(lax.add if a.dtype == real else lax.max)(a, b) for a, b in zip(left, right, strict=True)]
 
-    found = lax.reduce(operands, [np.zeros((), own.dtype) for own in operands], combine, (0,))
+    found = lax.reduce(operands, [np.zeros((), array.dtype) for array in operands], combine, (0,))
     if operands[0].size >= LIBRARY_REDUCTION:
         # Results that nothing reads would be pruned, which can leave a plain reduction.
         found = lax.optimization_barrier(found)
-    return [lax.bitcast_convert_type(own, real) for own in ([lax.add(*found)] if lone else found)]
+    return [lax.bitcast_convert_type(array, real) for array in ([lax.add(*found)] if lone else found)]
 
 
 def _batched_reductions(
     arrays: list[Array], axes: list[int | None], sums: int
 ) -> tuple[list[Array], list[int]]:
-    size = next(own.shape[axis] for own, axis in zip(arrays, axes, strict=True) if axis is not None)
+    size = next(array.shape[axis] for array, axis in zip(arrays, axes, strict=True) if axis is not None)
     arrays = [
-        batching.bdim_at_front(own, axis, size).swapaxes(0, 1) for own, axis in zip(arrays, axes, strict=True)
+        batching.bdim_at_front(array, axis, size).swapaxes(0, 1)
+        for array, axis in zip(arrays, axes, strict=True)
     ]
     return reduce_columns(*arrays, sums=sums), [0] * len(arrays)
 
@@ -153,7 +157,7 @@ _reductions = Primitive("fnipm_reductions")
 _reductions.multiple_results = True
 _reductions.def_impl(_reduced_apart)
 _reductions.def_abstract_eval(
-    lambda *avals, sums: [jax.core.ShapedArray(own.shape[1:], own.dtype) for own in avals]
+    lambda *avals, sums: [jax.core.ShapedArray(aval.shape[1:], aval.dtype) for aval in avals]
 )
 ad.primitive_jvps[_reductions] = lambda arrays, tangents, sums: jax.jvp(
     functools.partial(_reduced_apart, sums=sums), arrays, tuple(map(ad.instantiate_zeros, tangents))

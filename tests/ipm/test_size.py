@@ -10,7 +10,6 @@ import scipy.sparse
 import fnipm_jax as fn
 from fnipm_jax.kkt.by_rows import ByRows
 from fnipm_jax.kkt.linalg.bordered import Bordered
-from fnipm_jax.runtime import calls
 
 CHAIN = scipy.sparse.eye_array(60, 120) + scipy.sparse.eye_array(60, 120, k=1)
 LP_SHAPES, QP_SHAPES = [(16, 32), (16,), (32,)], [(20, 20), (20,), (40, 20), (40,), (5, 20), (5,)]

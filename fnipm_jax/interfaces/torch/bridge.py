@@ -41,7 +41,7 @@ def argument(name: str, given: Any, axes: int) -> Argument:
     return Argument(given, np.ndim(given) > axes)
 
 
-class _Signature(NamedTuple):
+class _ProgramKey(NamedTuple):
     """What a program depends on, besides the shapes."""
 
     function: Callable[..., Any]
@@ -55,7 +55,7 @@ class _Signature(NamedTuple):
 class _Program:
     """The forward and the backward pass of one signature."""
 
-    def __init__(self, signature: _Signature) -> None:
+    def __init__(self, signature: _ProgramKey) -> None:
         self._signature, self.results, self.sizes = (
             signature,
             None,
@@ -102,7 +102,7 @@ def _to_jax(tensor: Tensor, size: int | None = None, fill: Any = None) -> jax.Ar
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, signature: _Signature, count: int | None, wide: bool, *leaves: Tensor) -> Any:
+    def forward(ctx: Any, signature: _ProgramKey, count: int | None, wide: bool, *leaves: Tensor) -> Any:
         program, pairs = _program(signature), list(zip(leaves, signature.batched, strict=True))
         shapes = wide, *(leaf.shape[own:] for leaf, own in pairs)
         size = count and program.sizes(shapes).size_for(count, most_pieces=1)
@@ -151,7 +151,7 @@ def call(function: Callable[..., Any], arguments: dict[str, Argument], settings:
     working = torch.promote_types(dtype, torch.float32)
     leaves = [torch.as_tensor(leaf).to(place, working) for leaf in leaves]
     moving = tuple(leaf.requires_grad and torch.is_grad_enabled() for leaf in leaves)
-    signature = _Signature(
+    signature = _ProgramKey(
         function, tuple(sorted(settings.items())), structure, tuple(own for _, own in by_leaf), moving
     )
     programs.watch.make_room()

@@ -130,7 +130,7 @@ class Layer(torch.nn.Module):
         gp: bool = False,
         method: Method = Adaptive(),  # noqa: B008
     ) -> None:
-        from fnipm_jax.interfaces import cvxpy
+        from fnipm_jax import cvxpy
 
         super().__init__()
         self._layer = cvxpy.Layer(problem, parameters, variables, gp=gp, method=method)

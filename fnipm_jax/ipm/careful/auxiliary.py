@@ -123,7 +123,7 @@ def residuals_of(data: PhaseData, residuals: Residuals, phase: Array) -> Residua
 def special_points(
     model: Model, found: BestSoFar, start: Point, last: tuple[Point, DualRay], phase: Array, beginning: Array
 ) -> Point:
-    """The method's start, except in the phases that have their own. A linear one goes on from the `last` step."""
+    """The method's start, except where a phase has its own. A linear phase goes on from the `last` step."""
     rays, (last_point, ray) = found.rays, last
     point = lanes.select(phase == Phase.NULL_SPACE, model.start(1.0)._replace(y=ray.y), start)
     point = lanes.select(phase == Phase.DUAL_PROJECTION, _on_dual_ray(model, ray), point)

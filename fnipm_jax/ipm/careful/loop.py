@@ -44,7 +44,7 @@ class Due(enum.IntEnum):
     NOTHING = 6
 
 
-class Carry(NamedTuple):
+class CarefulCarry(NamedTuple):
     """All that the loops know between two steps."""
 
     due: Array
@@ -102,13 +102,13 @@ class CarefulLoop:
         """The answer of an unbroken run."""
         return self.answer(self.run(self.first()))
 
-    def run(self, carry: Carry) -> Carry:
+    def run(self, carry: CarefulCarry) -> CarefulCarry:
         """The carry at the end, or once its `steps_left` are spent."""
 
-        def may_go_on(carry: Carry) -> Array | bool:
+        def may_go_on(carry: CarefulCarry) -> Array | bool:
             return True if carry.steps_left is None else carry.steps_left > 0
 
-        def one_phase(carry: Carry) -> Carry:
+        def one_phase(carry: CarefulCarry) -> CarefulCarry:
             with jax.named_scope("careful iterations"):
                 carry = lax.while_loop(
                     lambda carry: carry.iterating.any() & may_go_on(carry), self._iterate, self._begin(carry)
@@ -117,7 +117,7 @@ class CarefulLoop:
 
         return lax.while_loop(lambda carry: carry.unfinished & may_go_on(carry), one_phase, carry)
 
-    def first(self, found: BestSoFar | None = None, phase: Phase = Phase.SOLVE) -> Carry:
+    def first(self, found: BestSoFar | None = None, phase: Phase = Phase.SOLVE) -> CarefulCarry:
         """The carry from which the lanes whose status is RUNNING begin a phase."""
         model, prepared = self.model, self.prepared
         found = found or BestSoFar.blank(model, prepared.status, prepared.spent)
@@ -133,10 +133,12 @@ class CarefulLoop:
         due = jnp.where(found.status == RUNNING, Due.BEGINNING, jnp.int32(Due.NOTHING))
         data = PhaseData(model.b, model.c, jnp.ones_like(prepared.tol))
         trace = self._tracer.blank(state, residuals, notes or {})
-        phases = jnp.full_like(due, phase)
-        return Carry(due, phases, data, state, state.point, residuals.sizes, found, face, notes, trace)
+        first_phase = jnp.full_like(due, phase)
+        return CarefulCarry(
+            due, first_phase, data, state, state.point, residuals.sizes, found, face, notes, trace
+        )
 
-    def answer(self, end: Carry) -> Answer:
+    def answer(self, end: CarefulCarry) -> Answer:
         """The answer at the end of a run."""
         model, found = self.model, end.found
         if end.face is not None:
@@ -150,9 +152,10 @@ class CarefulLoop:
             first = loop.first(found._replace(status=jnp.where(wanted, RUNNING, found.status)), Phase.SMOOTHING)
             found = loop.run(first).found
         trace, face = self._tracer.trimmed(end.trace, found.outer), end.face and end.face.face
-        return Answer(found.status, found.best, found.rays[1::-1], found.iterations, found.outer, face, trace)
+        ray = found.rays.v, found.rays.y
+        return Answer(found.status, found.best, ray, found.iterations, found.outer, face, trace)
 
-    def _begin(self, carry: Carry) -> Carry:
+    def _begin(self, carry: CarefulCarry) -> CarefulCarry:
         """The carry with the first point of each new phase, and the next point of each linear phase."""
         model, found, phase = self.model, carry.found, carry.phase
         beginning, renewing = carry.due == Due.BEGINNING, carry.due == Due.NEW_POINT
@@ -180,7 +183,7 @@ class CarefulLoop:
             due=due, data=data, state=state, found=found.reopened(beginning, phase), face=face
         )
 
-    def _iterate(self, carry: Carry) -> Carry:
+    def _iterate(self, carry: CarefulCarry) -> CarefulCarry:
         """Test each lane's point, and take a step where the phase goes on."""
         carry, here = self._tested(carry)
         stepping = carry.iterating & (carry.state.status == RUNNING)
@@ -190,14 +193,14 @@ class CarefulLoop:
         def stepped(last: tuple[State, Notes | None]) -> tuple[State, Notes | None]:
             state = last[0].ended(~stepping, Status.MAX_ITER)  # The method must not work on a waiting lane.
             state, notes = self._method_step(carry.data.applied(self.model), state, here.residuals)
-            notes = last[1] and lanes.widen(notes, len(stepping))
-            return (state, notes) if len(stepping) == 1 else lanes.select(stepping, (state, notes), last)
+            new = state, None if last[1] is None else lanes.widen(notes, len(stepping))
+            return new if len(stepping) == 1 else lanes.select(stepping, new, last)
 
         state, notes = lanes.if_any(stepping, stepped, (carry.state, carry.notes))
         steps_left = None if carry.steps_left is None else carry.steps_left - 1
         return carry._replace(due=due, state=state, before=here.point, notes=notes, steps_left=steps_left)
 
-    def _choose(self, carry: Carry) -> Carry:
+    def _choose(self, carry: CarefulCarry) -> CarefulCarry:
         """The carry with the next phase, or the final status, of each lane whose phase has ended."""
         choosing, found = carry.due == Due.CHOICE, carry.found
         following = phases.following(self.prepared.test, self.method, found.ending(), carry.phase)
@@ -209,7 +212,7 @@ class CarefulLoop:
         residuals = residuals if self._adaptive else residuals._replace(sizes=None)
         return self.method.step(model, state, residuals, self.prepared.tol)
 
-    def _evaluated(self, carry: Carry, testing: Array) -> Evaluated:
+    def _evaluated(self, carry: CarefulCarry, testing: Array) -> Evaluated:
         """The iterate with its products and residuals. Their magnitudes are found only when they are needed."""
         model, state, phase, auxiliary_model = (
             self.model,
@@ -239,8 +242,8 @@ class CarefulLoop:
             residuals = auxiliary_model.residuals(state.point)
         return Evaluated(phase, state, residuals._replace(sizes=sizes), point, images, carry.before)
 
-    def _tested(self, carry: Carry) -> tuple[Carry, Evaluated]:
-        """The carry whose state has the status RUNNING where the phase goes on; and the point that was tested."""
+    def _tested(self, carry: CarefulCarry) -> tuple[CarefulCarry, Evaluated]:
+        """The carry, whose state is RUNNING where the phase goes on; and the point that was tested."""
         prepared, model, method, tol = self.prepared, self.model, self.method, self.prepared.tol
         state, phase, stepped = carry.state, carry.phase, carry.due == Due.TEST
         undecided, smoothing = carry.iterating & (carry.found.status == RUNNING), phase == Phase.SMOOTHING

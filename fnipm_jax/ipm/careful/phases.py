@@ -1,7 +1,7 @@
 """The phases of the careful attempt, and which one follows which.
 
-A phase only changes b, c, the weight of P and the first point. Its steps go through the one factorization of the
-inner loop, and its results through the same tests on the user's data.
+A phase only changes b, c, the weight of P and the first point. Its steps go through the one factorization of
+the inner loop, and its results through the same tests on the user's data.
 """
 
 import enum

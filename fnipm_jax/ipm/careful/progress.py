@@ -125,8 +125,8 @@ class Monitor(NamedTuple):
         idle = jnp.where(
             (error < before.error) | halved | ((mu < before.mu) & (mu > least_mu)), 0, before.idle + 1
         )
-        least = map(jnp.fmin, (error, pursued, mu), before)
-        progress = Progress(*least, idle, stale)  # type: ignore[call-arg]
+        least = jnp.fmin(error, before.error), jnp.fmin(pursued, before.pursued), jnp.fmin(mu, before.mu)
+        progress = Progress(*least, idle, stale)
 
         stuck, spent = self._is_stuck(here, rays, idle), state.iterations >= self.max_iter
         status = lanes.first_that_holds(
@@ -151,14 +151,16 @@ class Monitor(NamedTuple):
             better |= smoothing & jnp.isfinite(errors.worst())
 
         smooth = differentiable(model, point, tol) if self.with_face else last.differentiable
-        best = lanes.select(testing & better, (candidate, error, smooth), last[1:4])
+        best = lanes.select(
+            testing & better, (candidate, error, smooth), (last.best, last.error, last.differentiable)
+        )
         outer = jnp.where(optimising & ((state.outer > 0) | (phase == Phase.SOLVE)), state.outer, last.outer)
-        status, *counts = lanes.select(
+        status, progress, iterations, outer = lanes.select(
             testing,
             (status, progress, state.iterations, outer),
             (last.status, before, last.iterations, last.outer),
         )
-        return BestSoFar(once(status), *best, rays, *counts, last.last_solve), polishing  # type: ignore[call-arg]
+        return BestSoFar(once(status), *best, rays, progress, iterations, outer, last.last_solve), polishing
 
     def _measured(self, here: Evaluated, errors: Errors) -> Array:
         """The error of a point for the purpose of its phase."""
@@ -178,7 +180,7 @@ class Monitor(NamedTuple):
         return stuck | ((phase == Phase.NULL_SPACE) & (steps >= INVERSE_ITERATIONS))
 
     def _best_rays(self, here: Evaluated, last: Rays, testing: Array) -> tuple[Rays, Array]:
-        """The best rays, and where an error has halved. Near an optimum κ is far below τ, and none are sought."""
+        """The best rays, and where an error has halved. None are sought near an optimum, where κ ≪ τ."""
         point, phase = here.point, here.phase
         if not self.method.certifies:
             return last, jnp.zeros_like(testing)

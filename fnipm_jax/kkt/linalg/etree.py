@@ -68,8 +68,8 @@ class Forest:
         minima, least = self._depths[self._postorder], np.empty(len(firsts), int)
         powers = np.frexp(ends - firsts)[1] - 1
         for power in range(powers.max(initial=-1) + 1):
-            own, span = np.flatnonzero(powers == power), 1 << power
-            least[own] = np.minimum(minima[firsts[own]], minima[ends[own] - span])
+            chosen, span = np.flatnonzero(powers == power), 1 << power
+            least[chosen] = np.minimum(minima[firsts[chosen]], minima[ends[chosen] - span])
             minima = np.minimum(minima[:-span], minima[span:])
         return least
 

@@ -28,7 +28,7 @@ def _in_pieces(routine: Callable[..., Any], work: int, *stacks: Array) -> Any:
 
     def on_cpu(*stacks: Array) -> Any:
         flat = [stack.reshape(count, *stack.shape[-2:]) for stack in stacks]
-        results = lax.map(lambda own: routine(*own), flat, batch_size=1 << piece.bit_length() - 1)
+        results = lax.map(lambda matrices: routine(*matrices), flat, batch_size=1 << piece.bit_length() - 1)
         return jax.tree.map(lambda result: result.reshape(*batch, *result.shape[1:]), results)
 
     return lax.platform_dependent(*stacks, cpu=on_cpu, default=routine)

@@ -112,9 +112,9 @@ class Panels:
                 return solve_lower(lower, rows.T).T
 
             def scale_and_update(i: Array, W: Array) -> Array:
-                own = first + width + i * chunk
-                X = divided(block(W, own, chunk))
-                left, rows = -signs * X, own + jnp.arange(chunk, dtype=own.dtype)
+                top = first + width + i * chunk
+                X = divided(block(W, top, chunk))
+                left, rows = -signs * X, top + jnp.arange(chunk, dtype=top.dtype)
 
                 def update(j: Array, W: Array) -> Array:
                     other = first + width + j * chunk
@@ -122,7 +122,7 @@ class Panels:
                     places = found.reshape(chunk, chunk) * width + _part(tables.unknowns, other, chunk) % width
                     return added(W, places, matmul(left, block(W, other, chunk).T))
 
-                return lax.fori_loop(jnp.zeros_like(i), i + 1, update, _put(W, X.ravel(), own * width))
+                return lax.fori_loop(jnp.zeros_like(i), i + 1, update, _put(W, X.ravel(), top * width))
 
             W = _put(W, divided(jnp.eye(width, dtype=W.dtype)).ravel(), first * width)
             return lax.fori_loop(jnp.zeros_like(chunks), chunks, scale_and_update, W)
@@ -164,11 +164,11 @@ def _substitute(chunk: int, x: Array, W: Array, *arrays: Array) -> list[Array]:
         y = _at(tables.signs, p) * matmul(_part(x, p * width, width), _part(W, first, width))
 
         def subtract(i: Array, x: Array) -> Array:
-            own = first + width + i * chunk
-            change = matmul(_part(W, own, chunk), y)
+            top = first + width + i * chunk
+            change = matmul(_part(W, top, chunk), y)
 
             def entry(k: Array, x: Array) -> Array:  # a single call cannot hold a scatter
-                unknown = _at(tables.unknowns, own + k)
+                unknown = _at(tables.unknowns, top + k)
                 return _put(x, _part(x, unknown, 1) - _at(change, k), unknown)
 
             return lax.fori_loop(zero, np.int32(chunk), entry, x)
@@ -180,9 +180,9 @@ def _substitute(chunk: int, x: Array, W: Array, *arrays: Array) -> list[Array]:
         first = _at(tables.firsts, p)
 
         def add(i: Array, total: Array) -> Array:
-            own = first + width + i * chunk
+            top = first + width + i * chunk
             return total + matmul(
-                rows_of(x[:, None], _part(tables.unknowns, own, chunk))[:, 0], _part(W, own, chunk)
+                rows_of(x[:, None], _part(tables.unknowns, top, chunk))[:, 0], _part(W, top, chunk)
             )
 
         total = lax.fori_loop(zero, _at(tables.chunks, p), add, jnp.zeros(width, x.dtype))

@@ -111,25 +111,25 @@ class Blocks(Operator):
         return self.parts[0].rows
 
     def apply(self, v: Tree) -> Array:
-        return lanes.summed(part.apply(own) for part, own in zip(self.parts, v, strict=True))
+        return lanes.summed(part.apply(block) for part, block in zip(self.parts, v, strict=True))
 
     def adjoint(self, y: Array) -> Tree:
         return tuple(part.adjoint(y) for part in self.parts)
 
     def gram(self, frame: Frame) -> Array:
         assert isinstance(frame, ProductFrame)
-        return lanes.summed(part.gram(own) for part, own in zip(self.parts, frame.parts, strict=True))
+        return lanes.summed(part.gram(block) for part, block in zip(self.parts, frame.parts, strict=True))
 
     def in_frame(self, frame: Frame) -> InFrame:
         assert isinstance(frame, ProductFrame)
-        parts = [part.in_frame(own) for part, own in zip(self.parts, frame.parts, strict=True)]
+        parts = [part.in_frame(block) for part, block in zip(self.parts, frame.parts, strict=True)]
         return InFrame(
-            lambda v: lanes.summed(part.apply(own) for part, own in zip(parts, v, strict=True)),
+            lambda v: lanes.summed(part.apply(block) for part, block in zip(parts, v, strict=True)),
             lambda y: tuple(part.adjoint(y) for part in parts),
         )
 
     def rescale(self, rows: Array, columns: Tree) -> Operator:
-        return Blocks(tuple(part.rescale(rows, own) for part, own in zip(self.parts, columns, strict=True)))
+        return Blocks(tuple(part.rescale(rows, block) for part, block in zip(self.parts, columns, strict=True)))
 
     def stored(self, convert: Callable[[Operator], Operator]) -> Operator:
         return Blocks(tuple(part.stored(convert) for part in self.parts))
@@ -184,21 +184,23 @@ class WithSlacks(Operator):
         return jnp.where(slack[:, None] >= 0, take(slacks, np.maximum(slack, 0)), 0)
 
     def apply(self, v: Array) -> Array:
-        own, slacks = self.split(v)
-        return self.matrix.apply(own) + self.by_row(self.slopes * slacks)
+        of_columns, slacks = self.split(v)
+        return self.matrix.apply(of_columns) + self.by_row(self.slopes * slacks)
 
     def adjoint(self, y: Array) -> Array:
         return lanes.concatenate(self.matrix.adjoint(y), self.slopes * self.by_slack(y))
 
     def gram(self, frame: Frame) -> Array:
         assert isinstance(frame, DiagonalFrame)
-        own, slacks = self.split(frame.diagonal)
-        return add_diagonal(self.matrix.gram(DiagonalFrame.weighing(own)), self.by_row(self.slopes**2 * slacks))
+        of_columns, slacks = self.split(frame.diagonal)
+        return add_diagonal(
+            self.matrix.gram(DiagonalFrame.weighing(of_columns)), self.by_row(self.slopes**2 * slacks)
+        )
 
     def rescale(self, rows: Array, columns: Array) -> Operator:
-        own, slacks = self.split(columns)
+        of_columns, slacks = self.split(columns)
         slopes = self.by_slack(rows) * self.slopes * slacks
-        return WithSlacks(self.matrix.rescale(rows, own), slopes, self.slack_rows)
+        return WithSlacks(self.matrix.rescale(rows, of_columns), slopes, self.slack_rows)
 
     def stored(self, convert: Callable[[Operator], Operator]) -> Operator:
         return WithSlacks(self.matrix.stored(convert), self.slopes, self.slack_rows)

@@ -57,7 +57,7 @@ class Quadratic:
         """diag(columns) P diag(columns)."""
         coupling = self.coupling
         if coupling is not None:
-            own = lanes.flatten(columns)[: coupling.rows]
-            coupling = coupling.rescale(own, own)
+            scales = lanes.flatten(columns)[: coupling.rows]
+            coupling = coupling.rescale(scales, scales)
         diagonal = lanes.multiply(self.diagonal, lanes.multiply(columns, columns))
         return dataclasses.replace(self, diagonal=diagonal, coupling=coupling)

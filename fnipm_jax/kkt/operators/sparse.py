@@ -99,7 +99,9 @@ class Sparse(Operator):
         if isinstance(frame, NonsymmetricFrame):
             (diagonal, *vectors), cones = frame.low_rank(), self.pattern.columns // 3
             entries = (self.values * self._by_entry(vector) for vector in vectors)
-            panel = jnp.hstack([self._panel(own, self.pattern.rows, cones, self.shape[0]) for own in entries])
+            panel = jnp.hstack(
+                [self._panel(values, self.pattern.rows, cones, self.shape[0]) for values in entries]
+            )
             return einsum("ikl,jkl->ijl", panel, panel) + self._weighted_gram(diagonal)
         assert isinstance(frame, SemidefiniteFrame)
         return schur_matrix(self.values, self.pattern, stacked(times(frame.basis, transposed(frame.basis))))

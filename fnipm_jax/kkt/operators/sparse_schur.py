@@ -85,8 +85,8 @@ def schur_matrix(values: Array, pattern: Pattern, scaling: Array) -> Array:
 
     def add_items(gram: Array, step: tuple[Array, Array, Array], sampled: bool) -> tuple[Array, None]:
         constraints, width = step[0], step[0].shape[1]
-        own = jax.tree.map(lambda c: jnp.tile(c, width if values.shape[-1] > 1 else 1), coefficients)
-        products = sums(own, _at_places(places, scaling, *step[1:], sampled)).reshape(height, width, count)
+        tiled = jax.tree.map(lambda c: jnp.tile(c, width if values.shape[-1] > 1 else 1), coefficients)
+        products = sums(tiled, _at_places(places, scaling, *step[1:], sampled)).reshape(height, width, count)
         if blocks == 1:
             return gram.at[constraints[0]].add(products.swapaxes(0, 1), mode="promise_in_bounds"), None
         where = take(constraints, items % blocks), constant(items // blocks)[:, None]
@@ -120,7 +120,7 @@ def _at_places(places: Places, scaling: Array, support: Array, core: Array, samp
     right, width = lanes.matmul(jnp.moveaxis(core, -1, 0), left), support.shape[1] * count
     rows, columns = places.rows.ravel(), places.columns.ravel()
     if sampled:
-        factors = (own.transpose(3, 1, 4, 2, 0).reshape(-1, blocks * order, width) for own in (left, right))
+        factors = (side.transpose(3, 1, 4, 2, 0).reshape(-1, blocks * order, width) for side in (left, right))
         return call(_row_products, [jnp.asarray(np.stack([rows, columns]), jnp.uint32), *factors], True)[0]
     whole = lanes.matmul(left.mT, right).transpose(1, 3, 4, 2, 0).reshape(-1, width)
     return take(whole, rows * order + columns % order)
