@@ -53,7 +53,7 @@ def test_another_program_keeps_its_exception(pressed_in_an_import):
 def test_while_xla_runs(tmp_path):
     program = """
 import os, threading, jax
-from fnipm_jax.interrupts import interruptible
+from fnipm_jax.runtime.interrupts import interruptible
 endless = jax.jit(lambda x: jax.lax.while_loop(lambda x: x < 2, jax.numpy.cos, x)).lower(0.0).compile()
 with interruptible():
     threading.Timer(0.2, os.kill, (os.getpid(), 2)).start()
@@ -64,7 +64,7 @@ with interruptible():
 
 def test_in_a_finalizer(tmp_path):
     (script := tmp_path / "fnipm").write_text(
-        "import signal\nfrom fnipm_jax import interrupts\ninterrupts.started()\n"
+        "import signal\nfrom fnipm_jax.runtime import interrupts\ninterrupts.started()\n"
         "type('Garbage', (), {'__del__': lambda _: signal.raise_signal(2)})()"
     )
     assert outcome(tmp_path, script) == ENDED

@@ -84,11 +84,11 @@ def infeasibility(test: StoppingTest, y: Array, s: Tree, images: Images, sizes: 
         # A multiplier within the error of zero counts as a violation, and does not call on a far bound.
         s = jnp.where((h < 0) & (s <= ray_tol(y.dtype) / MARGIN * cone.spread(terms)), 0, s)
     gains = lanes.partial_map(jnp.multiply, h, s)
-    # A contradiction that is well within the tolerance does not make a problem infeasible.
+    # A contradiction of less than a quarter of the tolerance does not make a problem infeasible.
     sums = (
         (model.b * y, gains),
         lanes.absolute((test.b_size * y, gains)),
-        1e-2 * test.row_tolerances() * jnp.abs(y),
+        test.row_tolerances() / 4 * jnp.abs(y),
     )
     value, error = _error(cone.sizes(cone.dual_residual(reduced, s)), terms, sums)
     return y / value, error

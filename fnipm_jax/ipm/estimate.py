@@ -21,10 +21,12 @@ SAFETY = 1.5
 
 
 class Estimate(NamedTuple):
-    """The errors of a point, on the scale of `tol`."""
+    """Two measures of a point of the homogeneous model, and its errors on the scale of `tol`."""
 
     gap: Array
     """p·s + τκ, as it is."""
+    cost: Array
+    """c·v, as it is."""
     residuals: Array
     complementarity: Array
     worst: Array
@@ -63,5 +65,5 @@ class Estimator:
         residuals, complementarity = factor * share * residual, per_gap * test.product_margin * products
         whole_gap = per_gap * (products + jnp.abs(row_shift) + jnp.abs(dual_shift))
         worst = jnp.maximum(jnp.maximum(residuals, complementarity), whole_gap)
-        estimate = Estimate(products + point.tau * point.kappa, residuals, complementarity, worst)
+        estimate = Estimate(products + point.tau * point.kappa, linear, residuals, complementarity, worst)
         return Residuals(rows, Local(dual, jax.tree.map(lambda _: None, bound))), estimate

@@ -25,6 +25,8 @@ MOST_STEPS = 80
 """A problem that needs more is not a usual one."""
 RAY_DEPTH = 1e-3
 """An iterate is tested as a Farkas ray once τ/κ is this share of the accuracy that a ray must have."""
+IMPROVING = 1e-5
+"""Below this τ/κ, an iterate whose κ comes mostly from its costs is taken for an improving ray."""
 EARLY_SMOOTHING = 1e-3
 """From this μ on a problem shows that it has a solution, so a centre at a larger μ need not wait for that."""
 
@@ -69,7 +71,10 @@ class _Loop(NamedTuple):
         model = self.prepared.model
         rank = model.cone.degree(here.point.s) + 1
         aim = self._aim(here, rank)
-        system = HomogeneousSystem(model, here.point, here.residuals, aim.mu, safeguards=Safeguards(here.shift))
+        # Rows that contradict each other by ε move y by ε/δ, which adds ε²/δ to the gap. With δ near the
+        # tolerance, a contradiction within the tolerance does no harm. δ falls with τ, so that rays can form.
+        safeguards = Safeguards(here.shift, row_floor=self.prepared.tol * jnp.minimum(here.point.tau, 1) ** 2)
+        system = HomogeneousSystem(model, here.point, here.residuals, aim.mu, safeguards=safeguards)
         point, length, delta = curve.step(system, aim, here.estimate.gap, self.order, moving=here.running)
         there = self._evaluated(here._replace(point=point))._replace(
             steps=here.steps + here.running,
@@ -151,7 +156,9 @@ class _Loop(NamedTuple):
         converged = estimate.worst <= tol
         # Once p·s is small enough, only the residuals are left, and a sound step lowers them a lot.
         stalled = (estimate.complementarity <= tol) & ~(estimate.worst < here.estimate.worst / 2)
-        going = ~(converged | stalled | _is_ray(there.point))
+        # κ = b·y - c·v grows on either kind of ray, and an improving one is left to the careful attempt.
+        improving = (there.point.tau < IMPROVING * there.point.kappa) & (-2 * estimate.cost > there.point.kappa)
+        going = ~(converged | stalled | improving | _is_ray(there.point))
         if polish is not None:
             again = converged & curve.needs_polish(model.cone, there.point, there.delta, polish)
             polish, going = jnp.where(again, polish + 1, 0), going | again

@@ -28,6 +28,8 @@ class Safeguards(NamedTuple):
     """The size of the rounding errors in r_b and r_c, to which the least pivots are then fitted."""
     floor_share: Array | float = 1.0
     """The share of its least pivot that a variable gets."""
+    row_floor: Array | float = 0.0
+    """The least δ of each row's equation  A dv + δ dy = r_b."""
 
 
 class TauColumn(NamedTuple):
@@ -87,7 +89,10 @@ class NewtonSystem:
         self.products = cone.products(self.frame)
         """p∘s."""
         shift, second = safeguards[:2] if safeguards else (jnp.full_like(mu, least_shift(mu.dtype)), None)
-        regularization = Regularization(shift, self.row_floor * mu, leading_floor)
+        row_floor = (
+            jnp.maximum(self.row_floor * mu, safeguards.row_floor) if safeguards else self.row_floor * mu
+        )
+        regularization = Regularization(shift, row_floor, leading_floor)
         self.kkt = model.solver.factor(self.frame, regularization, safeguards is None, second)
         self.factorizations = self.kkt.attempts
         self._local = Local(self.frame.covector(residuals.local.dual), residuals.local.bound)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fnipm_jax as fn
-from fnipm_jax.ipm import adaptive
+from fnipm_jax.ipm import curve
 from tests.support import as_numpy, kkt_error, planted_lps, relative_error
 
 COUNT, M, N = 200, 16, 32
@@ -119,7 +119,7 @@ def test_every_step_is_full_and_stays_in_the_thesis_frame():
 
 
 def test_a_short_step_is_followed_by_the_newton_step_of_the_proof(monkeypatch):
-    monkeypatch.setattr(adaptive, "SHORT", (2.0, 2.0))  # every step along the curve counts as short
+    monkeypatch.setattr(curve, "SHORT", (2.0, 2.0))  # every step along the curve counts as short
     # No other test has this limit, so none shares the patched program.
     solutions = solved(LPS, OPTIMA.objective, trace=True, max_iter=61)
     trace = solutions.trace

@@ -334,3 +334,18 @@ def test_far_bounds_leave_random_smoothed_jacobians_alone(far):
     for given, jacobian, x in zip(cases, jacobians, points, strict=True):
         expected = barrier_jacobian(given, x)
         np.testing.assert_allclose(jacobian, expected, atol=1e-3 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(
+    "order", [3, pytest.param(10, marks=pytest.mark.slow), pytest.param(20, marks=pytest.mark.slow)]
+)
+def test_transport_with_marginals_that_were_normalised_in_float32(order):
+    rng, same, all_of = np.random.default_rng(order), np.eye(order), np.ones(order)
+    masses = rng.uniform(0.1, 1, (50, 2, order)).astype(np.float32)
+    masses /= masses.sum(-1, keepdims=True)
+    A = np.vstack([np.kron(same, all_of), np.kron(all_of, same)])
+    lps = fn.LP(A, masses.reshape(50, -1).astype(float), rng.uniform(0, 1, (50, order**2)))
+    for tol in (1e-4, 1e-5, 1e-6):
+        solutions = fn.solve_batch(lps, tol=tol)
+        assert (np.asarray(solutions.status) == Status.OPTIMAL).all() and fn.verify(lps, solutions, tol)
+        assert np.median(solutions.iterations) < 12

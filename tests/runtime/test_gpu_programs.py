@@ -26,7 +26,7 @@ def for_cuda(traced):
     assert len(calls) == text.count("stablehlo.custom_call") and "callback" not in text
     assert all(name.startswith("cu") for name, _ in calls), calls
     # Each call of a library takes a whole tile.
-    assert {int(count) for _, count in calls} <= {COUNT}, calls
+    assert {int(count) for _, count in calls} <= {COUNT, COUNT // planner.RETRY_SHARE}, calls
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
     return lowered
 
@@ -42,9 +42,9 @@ def for_cuda(traced):
         *(slow(name, True) for name in ["bounded", "QP", "path-5", "SDP"]),
     ],
 )
-def test_the_cuda_program_batches_its_calls_and_waits_twice_an_iteration(name, gradient):
+def test_the_cuda_program_batches_its_calls_and_waits_once_an_iteration(name, gradient):
     case = (CASES[name].gradient() if gradient else CASES[name])._replace(dtype=np.float32)
-    assert device_program.waits(for_cuda(case.traced(COUNT))) == 2
+    assert device_program.waits(for_cuda(case.traced(COUNT))) == 1
 
 
 def test_a_large_factor_is_not_cut_into_pieces_for_cuda():

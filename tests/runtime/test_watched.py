@@ -40,7 +40,9 @@ def test_the_second_solve_is_sliced_too():
 
 
 def test_the_time_limit_returns_the_best_iterate():
-    stopped, limited = as_numpy((fn.solve(LP, time_limit=1e-9), fn.solve(LP, max_iter=2)))
+    stopped, limited = as_numpy(
+        (fn.solve(LP, time_limit=1e-9), fn.solve(LP, max_iter=2, linear_solver="by_rows"))
+    )
     assert stopped.status == fn.Status.MAX_ITER and stopped.iterations == 2
     np.testing.assert_allclose(stopped.x, limited.x, rtol=1e-8)
 

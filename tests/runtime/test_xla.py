@@ -38,8 +38,8 @@ def kernels_in(lowered):
 
 
 @pytest.mark.parametrize("size", [(5, 10), (16, 32)], ids=str)
-@pytest.mark.parametrize(("name", "kernels"), [("solve_batch", 1), ("linprog", 1), ("gradient", 2)])
-def test_small_lps_are_one_kernel(name, kernels, size):
+@pytest.mark.parametrize(("name", "kernels"), [("solve_batch", 2), ("linprog", 2), ("gradient", 3)])
+def test_each_attempt_at_small_lps_is_one_kernel(name, kernels, size):
     assert kernels_in(jax.jit(PROGRAMS[name]).lower(planted_lps(64, *size)[0])) == kernels
 
 

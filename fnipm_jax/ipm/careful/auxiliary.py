@@ -61,8 +61,10 @@ def data_of(test: StoppingTest, ray: DualRay | None, phase: Array) -> tuple[Phas
     model, b, relaxed = test.model, test.model.b, jnp.zeros_like(phase, bool)
     if ray is not None:
         y = ray.y
+        # The columns of fixed variables are no part of A any more.
+        reduced = model.cone.dual_residual(ray.reduced, lanes.zeros_like(model.start(1.0).s))
         along, squared, in_tolerances, image = lanes.reductions(
-            [b * y, y * y], [y / test.row_tolerances(), ray.reduced]
+            [b * y, y * y], [y / test.row_tolerances(), reduced]
         )
         size = jnp.abs(excess := along / squared)
         relaxed = (phase == Phase.REFINED) & (image < thresholds.RAY_SUPPORT(y.dtype))

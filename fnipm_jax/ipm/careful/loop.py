@@ -109,7 +109,7 @@ class CarefulLoop:
             return True if carry.steps_left is None else carry.steps_left > 0
 
         def one_phase(carry: CarefulCarry) -> CarefulCarry:
-            with jax.named_scope("careful iterations"):
+            with jax.named_scope("careful"):
                 carry = lax.while_loop(
                     lambda carry: carry.iterating.any() & may_go_on(carry), self._iterate, self._begin(carry)
                 )
