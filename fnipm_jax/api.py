@@ -52,7 +52,8 @@ def solve(
         smoothing: a μ > 0 gives the point of the central path with xs = μe in place of the optimum, and that
             point's derivative. May be traced.
         trace: whether to record each outer iteration in `Solution.trace`.
-        start: an earlier `Solution` of a problem of the same shape, or its (x, y, s), or an x, to start near.
+        start: an earlier `Solution` of a problem of the same shape, or its (x, y, s), to start near. A bare
+            x is accepted, but saves `Adaptive` nothing.
         linear_solver: how the Newton system is solved: "by_rows", "by_variables" or "sparse". "auto" takes
             the one of least estimated cost.
         time_limit: seconds, without compilation, after which a plain call ends as at `max_iter`.

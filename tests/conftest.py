@@ -12,6 +12,7 @@ from fnipm_jax.runtime import programs
 jax.config.update("jax_enable_x64", True)
 BEGAN = time.monotonic()
 THOROUGH = """
+    classical/test_answers cones/test_algebra ipm/test_scaled runtime/test_buffers
     classical/test_feasible classical/test_kernel_barrier classical/test_plots classical/test_solvability
     cones/nonsymmetric/test_derivatives cones/nonsymmetric/test_solves cvxpy/test_solves
     derivatives/test_general runtime/test_lists runtime/test_watched files/test_conic_model ipm/test_dressed

@@ -115,6 +115,8 @@ def broken_links(page):
 )
 def test_examples_run(page, tmp_path):
     assert blocks(page, RUN), "the page has no example"
+    if any("import torch" in block.code for block in blocks(page, RUN)):
+        pytest.importorskip("torch")
     result = run_page(page, tmp_path)
     assert result.returncode == 0, result.stdout + result.stderr
 

@@ -41,6 +41,9 @@ def test_runs_and_draws_its_pictures(path, tmp_path, monkeypatch):
     import nbclient
     import nbformat
 
+    if "import torch" in path.read_text("utf-8"):
+        pytest.importorskip("torch")
+
     # A kernel of its own, since the user's "python3" kernel may belong to another environment.
     kernel = tmp_path / "jupyter" / "kernels" / "under-test"
     kernel.mkdir(parents=True)

@@ -108,9 +108,8 @@ def _cost(lp: fn.GeneralLP | fn.QP) -> np.ndarray:
 
 def _triangle(qp: fn.QP) -> scipy.sparse.csc_matrix:
     """The lower triangle of P, for a minimisation."""
-    return scipy.sparse.csc_matrix(scipy.sparse.tril(scipy.sparse.coo_array(checks.matrix_of(qp, "P")))) * (
-        -1 if qp.maximize else 1
-    )
+    P = scipy.sparse.coo_array(checks.matrix_of(qp, "P"))
+    return scipy.sparse.csc_matrix(scipy.sparse.tril(P)) * (-1 if qp.maximize else 1)
 
 
 def _objective(lp: fn.GeneralLP | fn.QP, x: Any) -> float:

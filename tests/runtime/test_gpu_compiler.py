@@ -29,7 +29,7 @@ MOST_LAUNCHES = {
 def test_launches_waits_and_memory(name):
     found = device_program.counts(CASES[name], gpu_compiler.CARDS["A100"], 4096)
     assert 20 < found["launches"] <= MOST_LAUNCHES[name]
-    assert found["waits"] == 2
+    assert found["waits"] == 1
     assert found["working_bytes"] < 2 * found["planned_bytes"]
 
 
