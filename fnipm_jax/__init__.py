@@ -1,8 +1,5 @@
 """A batched, differentiable solver for linear, quadratic and cone programs, in pure JAX."""
 
-from fnipm_jax.runtime import interrupts  # noqa: F401
-
-# isort: split
 from fnipm_jax import classical, kernels
 from fnipm_jax.api import solve, solve_batch
 from fnipm_jax.files import FileFormatError, read

@@ -224,7 +224,7 @@ def _watch_memory(limit: float) -> None:
 
 def _read(path: str, seed: int) -> Any:
     with warnings.catch_warnings(action="ignore"):
-        problem = fn.read(path)
+        problem = fn.read(path, relax=True)
     return shuffled(problem, seed) if seed else problem
 
 

@@ -12,7 +12,6 @@ from typing import Any, NoReturn
 from fnipm_jax import __version__
 from fnipm_jax.cli.failures import BAD_INPUT, INTERRUPTED, UsageError, cause_of, say
 from fnipm_jax.cli.runtime import configured
-from fnipm_jax.runtime import interrupts
 
 COMMANDS = {
     "solve": "solve the models in MPS, QPS, CPLEX LP, CBF or SDPA files",
@@ -37,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
         return code
     except KeyboardInterrupt:
-        print(interrupts.MESSAGE, file=sys.stderr)
+        print("fnipm: interrupted", file=sys.stderr)
         return INTERRUPTED
     except BrokenPipeError:
         _discard_output()
@@ -68,7 +67,6 @@ def _run(argv: list[str]) -> int:
         args = parser.parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
-    interrupts.started()
     return module.run(args)
 
 

@@ -8,9 +8,8 @@ import jax
 from tqdm import tqdm
 
 from fnipm_jax.files.errors import FileFormatError
-from fnipm_jax.runtime import interrupts
 
-BAD_INPUT, INTERRUPTED = 2, interrupts.EXIT_CODE
+BAD_INPUT, INTERRUPTED = 2, 130
 """The exit code after an error."""
 
 

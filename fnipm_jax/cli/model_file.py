@@ -13,12 +13,12 @@ from fnipm_jax.files.formats import Format
 from fnipm_jax.problems.conic import ConeProgram
 from fnipm_jax.problems.linear import GeneralLP
 from fnipm_jax.problems.quadratic import QP
-from fnipm_jax.runtime import memory
 
 _LIMITS = [field.name for field in dataclasses.fields(Limits)]
 _AS_FLAGS = (
     (r"raise fnipm_jax\.files\.Limits\.(\w+)", r"use --limit \1=N"),
     (r"read\(\.\.\., (\w+)=(?:\.\.\.|NAME)\)", r"--\1 NAME"),
+    (r"read\(\.\.\., relax=True\)", "--relax"),
     (r"\brhs, ranges and bounds", "--rhs, --ranges and --bounds"),
 )
 
@@ -32,32 +32,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--format", choices=get_args(Format), help="the file's format (default: by suffix, then contents)")
     add("--encoding", type=_encoding, metavar="NAME", help="the file's text encoding (default: detected)")
     for section in ("rhs", "ranges", "bounds"):
-        add(f"--{section}", metavar="SET", help=f"the {section.upper()} set of an MPS file (default: first)")
+        add(f"--{section}", metavar="SET", help=f"the {section.upper()} set of an MPS file (default: all)")
+    add("--relax", action="store_true", help="solve the relaxation of a model with integer variables")
     limits = f"change a limit on the file's size: {', '.join(_LIMITS)}"
     add("--limit", type=_limit, action="append", default=[], metavar="NAME=N", help=limits)
 
 
-def read_model(path: str, args: argparse.Namespace, capacity: float) -> GeneralLP | QP | ConeProgram:
-    """Read the file. One whose PSD blocks cannot be solved for in `capacity` bytes is refused at its header.
-
-    Where the reader's errors and warnings suggest a Python argument, they name the flag instead.
-    """
+def read_model(path: str, args: argparse.Namespace) -> GeneralLP | QP | ConeProgram:
+    """Read the file. Where the reader's errors and warnings suggest a Python argument, they name the flag."""
     limits = Limits(**dict(args.limit))
-    fitting = capacity / (8 * memory.VARIABLE_COPIES)
-    tight = fitting < limits.block_entries
-    if tight:
-        limits = dataclasses.replace(limits, block_entries=int(fitting))
-    options = {name: getattr(args, name) for name in ("format", "encoding", "rhs", "ranges", "bounds")}
+    options = {name: getattr(args, name) for name in ("format", "encoding", "rhs", "ranges", "bounds", "relax")}
     try:
         with warnings.catch_warnings(record=True) as notes:
             warnings.simplefilter("always", UserWarning)
             problem = read(path, limits=limits, **options)
     except FileFormatError as error:
-        if tight and "Limits.block_entries" in str(error):
-            raise MemoryError(
-                f"{path}: its PSD blocks have more than {limits.block_entries:,} entries, "
-                f"the most that can be solved for in {memory.gibibytes(capacity)} of memory"
-            ) from None
         raise UsageError(_with_flags(error)) from None
     for note in notes:
         warnings.warn(_with_flags(note.message), note.category, stacklevel=2)

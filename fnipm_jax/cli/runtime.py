@@ -11,11 +11,11 @@ import tempfile
 import threading
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import platformdirs
 
 from fnipm_jax.cli.failures import UsageError
 from fnipm_jax.runtime.interrupts import interruptible
@@ -243,10 +243,9 @@ def _reset_cache() -> None:
 def _cache_directory() -> str | None:
     """The directory of the cache, created if need be, or None if it cannot be written."""
     try:
-        directory = os.environ.get("JAX_COMPILATION_CACHE_DIR")
-        if not directory:
-            base = Path(os.environ.get("XDG_CACHE_HOME", ""))
-            directory = str((base if base.is_absolute() else Path.home() / ".cache") / "fnipm-jax")
+        directory = os.environ.get("JAX_COMPILATION_CACHE_DIR") or platformdirs.user_cache_dir(
+            "fnipm-jax", False
+        )
         if "://" not in directory:
             # Entries are executable code, so the directory is private.
             os.makedirs(directory, mode=0o700, exist_ok=True)

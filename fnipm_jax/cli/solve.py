@@ -27,7 +27,7 @@ from fnipm_jax.runtime import memory
 from fnipm_jax.runtime.interrupts import interruptible
 from fnipm_jax.runtime.plan import LinearSolver
 from fnipm_jax.runtime.watched import Interrupted
-from fnipm_jax.storage.results import SUFFIXES, summarize, write_result
+from fnipm_jax.storage.results import SUFFIXES, relaxed, summarize, write_result
 from fnipm_jax.verification import verify
 
 _MESSAGES = {
@@ -103,7 +103,7 @@ def _solve_file(path: str, args: argparse.Namespace, place: runtime.Runtime) -> 
         raise UsageError("--time-limit needs a solve on a CPU: add --device cpu, or use --max-iter")
     if (trace := args.verbose or args.plot is not None) and args.method == "simplex":
         raise UsageError("--method simplex has no iterates for -v or --plot; use --crossover")
-    problem = model_file.read_model(path, args, memory.capacity(place.device))
+    problem = model_file.read_model(path, args)
     options = solver_options.chosen(args, problem, np.float64, path)
     _check_memory(problem, args.linear_solver, args.max_iter if trace else None, place.device)
     try:
@@ -130,6 +130,7 @@ def _solve_file(path: str, args: argparse.Namespace, place: runtime.Runtime) -> 
     report |= {"method": args.method, "linear_solver": args.linear_solver, "tol": options["tol"]}
     report |= dict(zip(("rows", "cols"), _size(problem), strict=True))
     report |= {"device": runtime.describe(place.device), "seconds": seconds}
+    report |= relaxed(problem)
     if solution.basis is not None:
         report["basis"] = _basis(problem, solution) if status == Status.OPTIMAL else None
     unfinished = status not in (*solver_options.DEFINITE, Status.INVALID_INPUT)

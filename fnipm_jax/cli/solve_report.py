@@ -16,13 +16,21 @@ _COLUMNS = {
 """The alignment and the format of each. Widths are fixed, since a row is printed as soon as it is known."""
 _ERRORS = {"primal": "primal_residual", "dual": "dual_residual", "gap": "gap"}
 _PLACES = {1: "basic", 0: "at the lower bound", 2: "at the upper bound", 3: "free at zero"}
+_DROPPED = {"integer_columns": "integrality constraints", "rank_one_blocks": "constraints of rank one"}
 _LISTED = 8
-"""The most names that are printed for one place in the basis."""
+"""The most names that are printed in one list."""
 
 
 def summary(report: dict[str, Any]) -> str:
     """The report on one file."""
     lines = {"status": f"{report['status']}: {report['message']}"}
+    if dropped := report.get("relaxed"):
+        parts = (
+            f"{len(names)} {_DROPPED[kind]} ({_listed(list(map(str, names)))})"
+            for kind, names in dropped.items()
+            if names
+        )
+        lines["relaxed"] = f"this solves the relaxation, without {' and '.join(parts)}"
     if report["objective"] is not None:
         lines["objective"] = f"{report['objective']:.10g}"
     lines["iterations"] = f"{report['iterations']} ({report['method']})"
@@ -56,7 +64,7 @@ def row(report: dict[str, Any], files: Sequence[str]) -> str:
     cells = [
         "-" if values[name] is None else format(values[name], style) for name, (_, style) in _COLUMNS.items()
     ]
-    return _line(report["file"], cells, files)
+    return _line(report["file"], cells, files) + "  relaxed" * ("relaxed" in report)
 
 
 def _line(label: str, cells: Sequence[str], files: Sequence[str]) -> str:

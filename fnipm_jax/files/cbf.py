@@ -20,7 +20,7 @@ from scipy.sparse import coo_array, csr_array
 from fnipm_jax.files.errors import LineError, quoted
 from fnipm_jax.files.limits import Limits
 from fnipm_jax.files.numerals import coefficient, integer, is_number
-from fnipm_jax.files.records import ConicRecord, Domain, Note, relaxation_note
+from fnipm_jax.files.records import ConicRecord, Domain, FirstLines
 from fnipm_jax.files.source import Source
 
 _NEWEST_VERSION = 4
@@ -58,7 +58,7 @@ class _Parser:
         self.lines = self._data_lines()
         self.section = ""
         self.section_lines: dict[str, int] = {}
-        self.notes: list[Note] = []
+        self.integers: FirstLines = {}
 
         self.maximize = False
         self.offset = 0.0
@@ -167,7 +167,7 @@ class _Parser:
             (order,) = self._counts("the order of a matrix")
             if not order:
                 raise LineError("the order of a matrix must be at least 1")
-            self.limits.check("block_entries", total := total + order**2)
+            self.limits.check_blocks(total := total + order**2)
             self.orders[self.section].append(order)
         self.sizes[self.section] = count
 
@@ -199,9 +199,9 @@ class _Parser:
 
     def _read_integers(self) -> None:
         (count,) = self._counts("the number of integer variables")
-        variables = {self._index(self._fields("a variable")[0], "variable") for _ in range(count)}
-        if variables:
-            self.notes.append(relaxation_note(self.section_lines["INT"], len(variables)))
+        for _ in range(count):
+            variable = self._index(self._fields("a variable")[0], "variable")
+            self.integers.setdefault(variable, self.line)
 
     def _read_coordinates(self) -> None:
         axes = [axis for axis in _COORDINATES[self.section] if axis]
@@ -244,7 +244,7 @@ class _Parser:
         for section in self.entries:
             whole += self._spread(section, m, n)
         b, c = whole[:m, [n]].toarray()[:, 0], whole[[m], :n].toarray()[0]
-        return ConicRecord(whole[:m, :n], b, c, variables, rows, self.offset, self.maximize, tuple(self.notes))
+        return ConicRecord(whole[:m, :n], b, c, variables, rows, self.offset, self.maximize, self.integers)
 
     def _spread(self, section: str, m: int, n: int) -> coo_array:
         """A section's part of [A, b; c, 0]. An entry of a matrix stands for its mirror image too."""

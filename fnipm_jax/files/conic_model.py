@@ -179,7 +179,10 @@ def conic_model(record: ConicRecord) -> ConicModel:
         for domains in (record.rows, record.variables)
     )
     terms = Terms(*maps, *shared, constant + sign * record.offset, x_places, y_places, orders)
-    return kind(form.A, form.b, form.c, form.cones, maximize=record.maximize, terms=terms)
+    integers = tuple(sorted(record.integers))
+    return kind(
+        form.A, form.b, form.c, form.cones, maximize=record.maximize, terms=terms, integer_columns=integers
+    )
 
 
 def _cost(form: StandardForm) -> float:

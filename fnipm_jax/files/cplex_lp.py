@@ -2,8 +2,8 @@
 
 A row is `name: terms >= number`, or a range `number <= terms <= number`, and the number ends its line. A
 constant on the left moves to the right, repeated terms add up, and parentheses do not group terms. A name may
-hold an index, as x[1,2] and x(1,2) do, and may be spelt like a keyword. `Bounds:` alone on its line opens the
-section, and with a bound behind it is an error. A backslash starts a comment.
+hold an index, as x[1,2] and x(1,2) do, and punctuation, and may be spelt like a keyword. `Bounds:` alone on its
+line opens the section, and with a bound behind it is an error. A backslash starts a comment.
 """
 
 import math
@@ -14,9 +14,17 @@ from scipy.sparse import coo_array, csr_array
 
 from fnipm_jax.files.errors import LineError, quoted
 from fnipm_jax.files.limits import Limits
-from fnipm_jax.files.lp_tokens import INFINITIES, OBJECTIVE, Tokens, check_name
+from fnipm_jax.files.lp_tokens import (
+    INFINITIES,
+    NO_GROUPS,
+    OBJECTIVE,
+    Tokens,
+    check_name,
+    rows_heading_line,
+    stem,
+)
 from fnipm_jax.files.numerals import bound, coefficient
-from fnipm_jax.files.records import LinearRecord, Note, relaxation_note
+from fnipm_jax.files.records import FirstLines, LinearRecord, Note
 from fnipm_jax.files.source import Source
 
 Sides = tuple[float | None, float | None]
@@ -54,15 +62,18 @@ class _Parser:
     """One pass over a file. An error belongs to the line of the token that was taken last."""
 
     def __init__(self, source: Source, limits: Limits) -> None:
-        self.tokens, self.limits = Tokens(source), limits
+        self.source, self.tokens, self.limits = source, Tokens(source), limits
+        self.rows_heading_line = rows_heading_line(source)
         self.section = "objective"
         self.columns: dict[str, int] = {}
+        self.punctuated: dict[str, int] = {}
+        """The names that differ from their `stem`, and their first lines."""
         self.row_names: list[str] = []
         self.sides: list[tuple[float, float]] = []
         self.costs, self.entries, self.products = _Entries(), _Entries(), _Entries()
         self.lower: dict[int, float] = {}
         self.upper: dict[int, tuple[float, int]] = {}
-        self.integer_lines: dict[int, int] = {}
+        self.integer_lines: FirstLines = {}
         self.binary: set[int] = set()
 
     def parse(self) -> LinearRecord:
@@ -70,7 +81,7 @@ class _Parser:
         if not OBJECTIVE.match(sense := tokens.take().text):
             raise LineError(f"expected Minimize or Maximize, found {quoted(sense)}")
         tokens.accept(":")
-        if not self._header():
+        if not self._ends_objective():
             self._label()
         offset = self._sum(self.costs, 0)
         readers = {"constraints": self._constraint, "bounds": self._bound}
@@ -118,11 +129,25 @@ class _Parser:
             return keyword if section == "end" and not after.kind else None
         if section == "constraints" and not opens_rows:
             return None
+        if opens_rows and word.line == self.rows_heading_line:
+            return keyword
+        if after.kind == "sign":
+            # What follows is a row after the first heading, or a bound such as `-5 <= x` after the second.
+            begins_bound = section == "bounds" and (alone or self._has_leading_side(count))
+            return keyword if opens_rows or begins_bound else None
         if alone:
             return None if after.kind == "comparison" else keyword
-        if after.kind == "sign":
-            return keyword if section in ("constraints", "bounds") else None
         return None if after.kind in ("comparison", "mark") or after.text.lower() == "free" else keyword
+
+    def _ends_objective(self) -> bool:
+        """Whether a section begins where the objective could go on with a variable."""
+        tokens = self.tokens
+        if self.section != "objective" or tokens.next.line < self.rows_heading_line or not self._header():
+            return False
+        # On the line of a label or a number, a single word is a variable unless a statement follows it there.
+        is_one_word, after = (tokens.keyword() or ("", 0))[1] == 1, tokens.peek(1)
+        ends_term = bool(after.kind) and (after.line != tokens.next.line or after.kind == "sign")
+        return tokens.on_new_line() or not (is_one_word and ends_term)
 
     def _open(self, section: str, count: int) -> None:
         for _ in range(count):
@@ -147,6 +172,8 @@ class _Parser:
             check_name(name)
             column = self.columns[name] = len(self.columns)
             self.limits.check("columns", len(self.columns))
+            if stem(name) != name:
+                self.punctuated[name] = self.tokens.last.line
         return column
 
     def _sign(self) -> float:
@@ -157,8 +184,8 @@ class _Parser:
 
     def _sum(self, entries: _Entries, row: int) -> float:
         """Read the terms of a row into the entries, and return the sum of its constants."""
-        tokens, constant = self.tokens, 0.0
-        going = tokens.next.kind not in ("comparison", "") and not self._header()
+        tokens, constant, opening = self.tokens, 0.0, None
+        going = tokens.next.kind not in ("comparison", "") and not self._ends_objective()
         while going:
             value = self._sign()
             if tokens.accept("["):
@@ -172,15 +199,19 @@ class _Parser:
                 else:
                     constant += value
             self._count()
+            # A name may hold a parenthesis, but one that another name closes was meant to group them.
+            if surplus := tokens.last.text.count("(") - tokens.last.text.count(")"):
+                if surplus < 0 and opening:
+                    raise LineError(f"{quoted(opening)} is not a name, and {NO_GROUPS}")
+                opening = tokens.last.text if surplus > 0 else None
             going = tokens.next.kind == "sign"
         return constant
 
     def _ends_statement(self) -> bool:
         """Whether the name after a number is not its variable."""
         last_word = self.tokens.next.text.lower() == "end" and not self.tokens.peek(1).kind
-        return (
-            last_word or self.tokens.peek(1).text == ":" or (self.tokens.on_new_line() and bool(self._header()))
-        )
+        is_label = self.tokens.peek(1).text == ":"
+        return last_word or is_label or (self.tokens.on_new_line() and self._ends_objective())
 
     def _count(self) -> None:
         self.limits.check("nonzeros", len(self.entries.values) + len(self.products.values))
@@ -239,10 +270,23 @@ class _Parser:
             raise LineError("no value can meet this infinite bound")
         return value if direction >= 0 else None, value if direction <= 0 else None
 
+    def _past_signs(self, ahead: int) -> int:
+        """The place after the signs that begin here. Some programs write two, as in `+-0.0`."""
+        for _ in range(2):
+            ahead += self.tokens.peek(ahead).kind == "sign"
+        return ahead
+
+    def _has_leading_side(self, ahead: int) -> bool:
+        """Whether a number, a comparison and terms begin here. `0 >= -1` does not: it is an empty row."""
+        peek, number = self.tokens.peek, self._past_signs(ahead)
+        if not (self._is_value(number) and peek(number + 1).kind == "comparison"):
+            return False
+        last = self._past_signs(number + 2)
+        return not (self._is_value(last) and peek(last + 1).line != peek(last).line)
+
     def _leading(self) -> Sides:
         """The side that a number sets from the left, if the statement begins with one."""
-        signed = self.tokens.next.kind == "sign"
-        if not (self._is_value(signed) and self.tokens.peek(signed + 1).kind == "comparison"):
+        if not self._has_leading_side(0):
             return None, None
         value = self._value()
         return self._sides(-self._comparison(), value)
@@ -261,7 +305,7 @@ class _Parser:
         tokens, row = self.tokens, len(self.sides)
         name, listed = self._label(), len(self.entries.values)
         self.limits.check("rows", row + 1)
-        leading = (None, None) if self._compares_numbers() else self._leading()
+        leading = self._leading()
         constant = self._sum(self.entries, row)
         lower, upper = self._trailing(leading)
         if not (tokens.on_new_line() or tokens.peek(1).text == ":" or self._header()):
@@ -274,13 +318,6 @@ class _Parser:
         self.sides.append(
             (-math.inf if lower is None else lower - constant, math.inf if upper is None else upper - constant)
         )
-
-    def _compares_numbers(self) -> bool:
-        """Whether the line goes on as `0 >= -1` does, which is how some programs write an empty row."""
-        peek = self.tokens.peek
-        last = 2 + (peek(0).kind == "sign")
-        last += peek(last).kind == "sign"
-        return self._is_value(last) and peek(last + 1).line != peek(last).line
 
     def _bound(self) -> None:
         tokens, sides = self.tokens, self._leading()
@@ -311,6 +348,12 @@ class _Parser:
         m, n, notes = len(self.sides), len(self.columns), list[Note]()
         if not n:
             raise LineError("the model has no columns")
+        for name, line in self.punctuated.items():
+            if stem(name) in self.columns:
+                cause = (
+                    f"{quoted(name)} would be another variable than {quoted(stem(name))}: the format has no "
+                )
+                raise self.source.error(line, cause + "punctuation, division or groups; rename it if it is one")
         lower, upper, binary = np.zeros(n), np.full(n, np.inf), list(self.binary)
         lower[list(self.lower)] = list(self.lower.values())
         upper[list(self.upper)] = [value for value, _ in self.upper.values()]
@@ -318,8 +361,6 @@ class _Parser:
         if lines := [line for own, (value, line) in self.upper.items() if value < 0 and own not in self.lower]:
             message = "negative upper bound with no lower bound: that stays 0, so the model is infeasible"
             notes.append((min(lines), f"{message}; write -inf <= in front if it has none"))
-        if self.integer_lines:
-            notes.append(relaxation_note(min(self.integer_lines.values()), len(self.integer_lines)))
         sides, Q = np.reshape(self.sides, (m, 2)), self.products.matrix(n, n)
         return LinearRecord(
             P=Q + Q.T,
@@ -334,5 +375,6 @@ class _Parser:
             row_names=tuple(self.row_names),
             column_names=tuple(self.columns),
             name="",
+            integers=self.integer_lines,
             notes=tuple(notes),
         )

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from fnipm_jax.files.errors import LineError
+from fnipm_jax.runtime import memory
 
 
 @dataclass(frozen=True)
@@ -30,4 +31,15 @@ class Limits:
             raise LineError(
                 f"too large: over the limit of {limit:,} {field.replace('_', ' ')}; "
                 f"to read it anyway, raise fnipm_jax.files.Limits.{field}"
+            )
+
+    def check_blocks(self, entries: int) -> None:
+        """Refuse blocks that are over the limit or too large for this machine, which one line can ask for."""
+        self.check("block_entries", entries)
+        needed, available = 8 * memory.VARIABLE_COPIES * entries, memory.host_capacity()
+        if needed > available:
+            raise LineError(
+                f"too large: its PSD blocks have {entries:,} entries, which take about "
+                f"{memory.gibibytes(needed)} of memory to solve for, "
+                f"but there is only {memory.gibibytes(available)}"
             )

@@ -12,13 +12,14 @@ from fnipm_jax.files.source import Source
 OBJECTIVE = re.compile(r"\s*(min|max)(imi[sz]e|imum)?(?![^\s\\:])", re.IGNORECASE)
 """How the first statement of an LP file begins."""
 INFINITIES = ("inf", "infinity")
+NO_GROUPS = "parentheses do not group terms: multiply them out"
 
 # An index in brackets or parentheses belongs to its name, with any minus in it.
 _PLAIN = r"[^\s+\-*/^<>=:\[\]]"
 _INDEX = r"\[(?:[^\s\[\]]|\[[^\s\[\]]*+\])*+\]|\([^\s()+*^<>=:]*+\)"
 _TOKEN = re.compile(
     rf"""(?P<number>(?:[0-9]++(?:\.[0-9]*+)?|\.[0-9]++)(?:[eE][+-]?[0-9]++)?(?:,[0-9]++)?)
-    |(?P<name>{_PLAIN}(?:{_INDEX}|{_PLAIN})*+)
+    |(?P<name>(?:{_PLAIN}|/(?=[^\W\d]))(?:{_INDEX}|{_PLAIN}|/)*+)
     |(?P<comparison>[<>]=?|=[<>=]?)
     |(?P<arrow>->)
     |(?P<sign>[+-])
@@ -31,7 +32,7 @@ _SECTIONS = {
     "lazy constraints and user cuts": "lazy constraints|user cuts",
     "general constraints": "general constraints|general constraint|gen cons|gencons|g.c.",
     "piecewise-linear objectives": "pwlobj|pwl",
-    "general": "general|generals|gen|integer|integers",
+    "general": "general|generals|gen|integer|integers|int",
     "binary": "binary|binaries|bin",
     "semi-continuous variables": "semi - continuous|semi|semis",
     "SOS sections (special ordered sets)": "sos",
@@ -39,7 +40,7 @@ _SECTIONS = {
 }
 _KEYWORDS = {tuple(words.split()): name for name, own in _SECTIONS.items() for words in own.split("|")}
 _FIRST_WORDS = {words[0] for words in _KEYWORDS}
-_LOOKAHEAD, _CHUNK = 8, 4096
+_LOOKAHEAD, _CHUNK = 12, 4096
 
 
 class Token(NamedTuple):
@@ -101,11 +102,36 @@ class Tokens:
         return None
 
 
+def rows_heading_line(source: Source) -> int:
+    """The line of the heading of the constraints, or 0 if no line begins with one beyond doubt.
+
+    A variable may be called `st`, so the word alone does not tell. But the objective has no comparison and
+    only one label, and the heading is the last such word that stands alone before either.
+    """
+    tokens, found = Tokens(source), 0
+    while tokens.next.kind not in ("", "comparison") and not (found and tokens.next.text == ":"):
+        section, count = tokens.keyword() or ("", 0)
+        if section == "constraints" and tokens.on_new_line() and tokens.last.kind != "sign":
+            after = tokens.peek(count)
+            if count > 1:
+                return tokens.next.line
+            if after.line != tokens.next.line and not (found and after.kind == "comparison"):
+                found = tokens.next.line
+        tokens.take()
+    return found
+
+
+def stem(name: str) -> str:
+    """A name without what may have been meant as punctuation or arithmetic, as in `(x)`, `x;` and `x/2`."""
+    bare = re.sub(r"/[0-9.]+$", "", name.strip(",;"))
+    return bare.lstrip("({").rstrip(")}") if bare[:1] in "({" or bare.count("(") < bare.count(")") else bare
+
+
 def check_name(name: str) -> None:
     """Refuse a variable's name that was meant as something else. It would stand for a new variable."""
-    if name[0] in "({" or any(name.count(pair[0]) != name.count(pair[1]) for pair in ("()", "{}")):
-        raise LineError(f"{quoted(name)} is not a name, and parentheses do not group terms: multiply them out")
-    if name[0] in ",;." or name[-1] in ",;":
+    if not name.strip("(){}"):
+        raise LineError(f"{quoted(name)} is not a name, and {NO_GROUPS}")
+    if name[0] == "." or not name.strip(",;"):
         raise LineError(f"{quoted(name)} is not a name: no punctuation separates terms or ends a statement")
     if name.lower() in (*INFINITIES, "nan"):
         raise LineError(f"{quoted(name)} is not a name, and a coefficient must be finite")

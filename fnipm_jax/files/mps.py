@@ -7,6 +7,7 @@ REFROW. OBJSENSE may be spelt OBJSENS or OBJSEN, and have its value on the same 
 """
 
 import math
+import re
 from array import array
 from collections.abc import Callable, Mapping
 
@@ -26,8 +27,9 @@ from fnipm_jax.files.mps_lines import (
     without_sequence_number,
 )
 from fnipm_jax.files.mps_quadratic import QuadraticSection
+from fnipm_jax.files.mps_sets import Entry, Sets
 from fnipm_jax.files.numerals import bound, coefficient, is_number, number
-from fnipm_jax.files.records import LinearRecord, Note, relaxation_note
+from fnipm_jax.files.records import FirstLines, LinearRecord, Note
 from fnipm_jax.files.source import Source
 
 _SENSES = ("MIN", "MINIMIZE", "MINIMISE", "MAX", "MAXIMIZE", "MAXIMISE")
@@ -39,10 +41,15 @@ _BOUNDS_WITHOUT_VALUE = {
     "BV": (0.0, 1.0),
 }
 _UNSUPPORTED_BOUNDS = {"SC": "semi-continuous", "SI": "semi-integer"}
+_PULP_SENSE = re.compile(r"\s*\*\s*SENSE\s*:\s*(MAX|MIN)", re.IGNORECASE)
+"""PuLP gives the sense only in this comment."""
+_GLPK_HEADER = re.compile(r"\s*\*\s*Format:\s+(Fixed|Free)\s+MPS\s*$", re.IGNORECASE)
+"""The last of the comments with which GLPK begins a file."""
+_UNSET = Entry(0.0, 0, "")
 
 
 def parse_mps(source: Source, limits: Limits, sets: Mapping[str, str]) -> LinearRecord:
-    """Parse an MPS file. `sets` maps RHS, RANGES or BOUNDS to the set to use instead of the first.
+    """Parse an MPS file. `sets` maps RHS, RANGES or BOUNDS to the only set to use.
 
     The free layout covers every file without spaces in its names or sequence numbers, so it is tried first.
     If both layouts fail, the one that got further has the real cause.
@@ -59,30 +66,12 @@ def parse_mps(source: Source, limits: Limits, sets: Mapping[str, str]) -> Linear
     raise max(failures, key=lambda failure: failure[0])[1]
 
 
-class _Sets:
-    """The named sets of an RHS, RANGES or BOUNDS section, of which one is used."""
-
-    def __init__(self, chosen: str | None) -> None:
-        self.chosen = chosen
-        self.first_lines: dict[str, int] = {}
-        self.current = ""
-
-    def accepts(self, name: str | None, line: int) -> bool:
-        """Whether a line is in the set used. Without a name it continues the set of the line above."""
-        self.current = name or self.current
-        self.first_lines.setdefault(self.current, line)
-        if self.chosen is None:
-            self.chosen = self.current
-        return self.current == self.chosen
-
-
 class _Parser:
     """One pass over a file, in one layout."""
 
     def __init__(self, source: Source, limits: Limits, sets: Mapping[str, str], fixed: bool) -> None:
         self.source = source
         self.limits = limits
-        self.requested_sets = sets
         self.fixed = fixed
         self.line = 0
         self.text = ""
@@ -92,7 +81,8 @@ class _Parser:
 
         self.name = ""
         self.maximize: bool | None = None
-        self.sense_comment_line: int | None = None
+        self.comment_says_maximize = False
+        self.written_by_glpk = False
         self.objective_name: str | None = None
         self.rows: dict[str, int] = {}
         self.row_kinds: list[str] = []
@@ -100,16 +90,16 @@ class _Parser:
         self.entry_rows, self.entry_columns, self.entry_values = array("q"), array("q"), array("d")
         self.quadratic_sections: list[QuadraticSection] = []
         self.coefficient_count = 0
-        self.sets = {section: _Sets(sets.get(section)) for section in ("RHS", "RANGES", "BOUNDS")}
-        # By row or column: the value and the line that gave it.
-        self.rhs: dict[int, tuple[float, int]] = {}
-        self.ranges: dict[int, tuple[float, int]] = {}
-        self.upper: dict[int, tuple[float, int]] = {}
-        self.lower: dict[int, float] = {}
-        self.late_columns: dict[str, int] = {}
-        """Those without an entry in COLUMNS, and their first lines."""
+        self.sets = {section: Sets(section, sets.get(section)) for section in ("RHS", "RANGES", "BOUNDS")}
+        # These are indexed by row or by column.
+        self.rhs: dict[int, Entry] = {}
+        self.ranges: dict[int, Entry] = {}
+        self.upper: dict[int, Entry] = {}
+        self.lower: dict[int, Entry] = {}
+        self.unused_columns: dict[str, int] = {}
+        """Those that only BOUNDS has named so far, and their first lines."""
         self.inside_markers = False
-        self.integer_lines: dict[int, int] = {}
+        self.integer_lines: FirstLines = {}
 
     def parse(self) -> LinearRecord:
         try:
@@ -141,8 +131,8 @@ class _Parser:
             self.line, self.text = line, text
             fields = free_fields(text)
             if text[0] == "*" or (fields[0][0] == "*" and self.section in ("", "NAME", "OBJSENSE")):
-                if text.upper().startswith("*SENSE:MAX"):
-                    self.sense_comment_line = self.line
+                if not self.rows:
+                    self._read_leading_comment(text)
             elif section := header(text, fields, self.section):
                 # Some programs append the quadratic part, between a second NAME and a second ENDATA.
                 if ended and section not in ("NAME", "ENDATA", *QUADRATIC_SECTIONS, *UNSUPPORTED):
@@ -159,6 +149,11 @@ class _Parser:
                 raise self.source.error(self.section_line, cause)
             elif not ended:
                 raise LineError(f"expected a section such as NAME or ROWS, found {quoted(text.strip())}")
+
+    def _read_leading_comment(self, text: str) -> None:
+        if sense := _PULP_SENSE.match(text):
+            self.comment_says_maximize = sense[1].upper() == "MAX"
+        self.written_by_glpk |= bool(_GLPK_HEADER.match(text))
 
     def _open(self, section: str, argument: str) -> None:
         if self.section == "OBJSENSE" and self.maximize is None:
@@ -211,13 +206,15 @@ class _Parser:
         return self.rows[name]
 
     def _column(self, name: str) -> int:
-        """Some programs leave out of COLUMNS a column that has no cost and is in no row."""
+        """Some programs leave out of COLUMNS a column that has only quadratic terms."""
         if name not in self.columns:
             # A line that lacks a field, or is split in the wrong layout, has a number in place of the name.
             if not self.columns or is_number(name.split()[-1]):
                 raise LineError(f"unknown column {quoted(name)}: it has no entry in COLUMNS")
-            self.columns[name], self.late_columns[name] = len(self.columns), self.line
+            self.columns[name], self.unused_columns[name] = len(self.columns), self.line
             self.limits.check("columns", len(self.columns))
+        if self.section in QUADRATIC_SECTIONS:
+            self.unused_columns.pop(name, None)
         return self.columns[name]
 
     def _count_coefficients(self, fields: list[str]) -> None:
@@ -263,17 +260,16 @@ class _Parser:
             raise LineError(f"unknown marker {quoted(word)}: expected 'INTORG' or 'INTEND'")
         self.inside_markers = marker == "INTORG"
 
-    def _read_row_values(self, fields: list[str], values: dict[int, tuple[float, int]]) -> None:
+    def _read_row_values(self, fields: list[str], entries: dict[int, Entry]) -> None:
         named = len(fields) % 2
         if not 2 <= len(fields) <= 5 or (not named and fields[0] not in self.rows and fields[1] in self.rows):
             raise _wrong_fields("a set name and one or two pairs of row and value", fields)
-        used = self.sets[self.section].accepts(fields[0] if named else None, self.line)
+        sets = self.sets[self.section]
+        used = sets.accepts(fields[0] if named else None)
         for i in range(named, len(fields), 2):
             row, value = self._row(fields[i]), bound(fields[i + 1])
             if used:
-                earlier, line = values.setdefault(row, (value, self.line))
-                if earlier != value:
-                    raise LineError(f"row {quoted(fields[i])} has another {self.section} on line {line}")
+                sets.store(entries, row, fields[i], value, self.line)
 
     def _read_bound(self, fields: list[str]) -> None:
         kind, rest = fields[0].upper(), fields[1:]
@@ -298,14 +294,13 @@ class _Parser:
 
         name = rest.pop()
         column = self._column(name)
-        if not self.sets["BOUNDS"].accepts(rest[0] if rest else None, self.line):
+        if not self.sets["BOUNDS"].accepts(rest[0] if rest else None):
             return
         if lower == math.inf or upper == -math.inf:
             raise LineError(f"no value of column {quoted(name)} can meet this infinite {kind} bound")
-        if lower is not None:
-            self.lower[column] = lower
-        if upper is not None:
-            self.upper[column] = upper, self.line
+        for entries, side in ((self.lower, lower), (self.upper, upper)):
+            if side is not None:
+                self.sets["BOUNDS"].store(entries, column, name, side, self.line)
         if kind in ("BV", "LI", "UI"):
             self.integer_lines.setdefault(column, self.line)
 
@@ -318,19 +313,12 @@ class _Parser:
     def _record(self) -> LinearRecord:
         if not self.columns:
             raise self.source.error(self.line, "the model has no columns")
-        self._review_sets()
-        if self.integer_lines:
-            line, message = relaxation_note(min(self.integer_lines.values()), len(self.integer_lines))
-            if binary := self._binary_columns():
-                message += f"; those with no entry in BOUNDS ({len(binary)} of them) lie in [0, 1]"
-            self.notes.append((line, message))
-        if self.late_columns:
-            (name, line), more = next(iter(self.late_columns.items())), len(self.late_columns) - 1
-            message = f"column {quoted(name)}{f' (and {more} more)' if more else ''} has no entry in COLUMNS"
-            self.notes.append((line, f"{message}: it is a new variable, unless the name is misspelt"))
-        if self.sense_comment_line and self.maximize is None:
-            message = "only this comment says to maximise, so the model is minimised; add OBJSENSE MAX"
-            self.notes.append((self.sense_comment_line, message))
+        for sets in self.sets.values():
+            if complaint := sets.missing_choice():
+                raise self.source.error(None, complaint)
+        for name, line in self.unused_columns.items():
+            cause = f"column {quoted(name)} has a bound, but no entry in COLUMNS"
+            raise self.source.error(line, f"{cause}: correct the name, or else give it a cost of 0 there")
 
         indices = np.asarray(self.entry_rows), np.asarray(self.entry_columns)
         shape = len(self.rows), len(self.columns)
@@ -342,10 +330,11 @@ class _Parser:
         c, offset = np.zeros(shape[1]), 0.0
         if (objective := self._objective_row()) is not None:
             c = matrix[[objective]].toarray()[0]
-            constant, line = self.rhs.get(objective, (0.0, None))
+            constant, line, _ = self.rhs.get(objective, _UNSET)
             if math.isinf(constant):
                 raise self.source.error(line, "the objective's constant is infinite")
-            offset -= constant
+            # The constant has moved to the right-hand side, and so has changed its sign, except for GLPK.
+            offset += constant if self.written_by_glpk else -constant
         constraints = {name: row for name, row in self.rows.items() if self.row_kinds[row] != "N"}
         sides = np.array([self._row_bounds(name, row) for name, row in constraints.items()]).reshape(-1, 2)
         lower, upper = self._column_bounds()
@@ -358,27 +347,13 @@ class _Parser:
             lower=lower,
             upper=upper,
             offset=offset,
-            maximize=bool(self.maximize),
+            maximize=self.comment_says_maximize if self.maximize is None else self.maximize,
             row_names=tuple(constraints),
             column_names=tuple(self.columns),
             name=self.name,
+            integers=self.integer_lines,
             notes=tuple(self.notes),
         )
-
-    def _review_sets(self) -> None:
-        for section, sets in self.sets.items():
-            names = list(sets.first_lines)
-            listed = ", ".join(map(quoted, names[:5])) + (", ..." if len(names) > 5 else "")
-            if (requested := self.requested_sets.get(section)) is not None:
-                if requested not in names:
-                    cause = f"no {section} set is named {quoted(requested)}; the file has {listed or 'none'}"
-                    raise self.source.error(None, cause)
-            elif len(names) > 1:
-                message = (
-                    f"only the first of the {section} sets {listed} is used; "
-                    f"choose one with read(..., {section.lower()}=NAME)"
-                )
-                self.notes.append((sets.first_lines[names[1]], message))
 
     def _objective_row(self) -> int | None:
         if self.objective_name is None:
@@ -400,8 +375,8 @@ class _Parser:
 
     def _row_bounds(self, name: str, row: int) -> tuple[float, float]:
         kind = self.row_kinds[row]
-        rhs, line = self.rhs.get(row, (0.0, None))
-        width, _ = self.ranges.get(row, (0.0 if kind == "E" else math.inf, None))
+        rhs, line, _ = self.rhs.get(row, _UNSET)
+        width = self.ranges[row].value if row in self.ranges else 0.0 if kind == "E" else math.inf
         if kind == "L" or (kind == "E" and width < 0):
             lower, upper = -math.inf if math.isinf(width) else rhs - abs(width), rhs
         else:
@@ -417,20 +392,15 @@ class _Parser:
     def _column_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = np.zeros(len(self.columns)), np.full(len(self.columns), np.inf)
         upper[self._binary_columns()] = 1
-        lower[list(self.lower)] = list(self.lower.values())
-        ambiguous = []
-        for column, (value, line) in self.upper.items():
+        lower[list(self.lower)] = [entry.value for entry in self.lower.values()]
+        for column, (value, line, _) in self.upper.items():
             upper[column] = value
             if value < 0 and column not in self.lower:
-                lower[column] = -np.inf
-                ambiguous.append(line)
-        if ambiguous:
-            others = f" (and {len(ambiguous) - 1} more)" if len(ambiguous) > 1 else ""
-            message = (
-                f"negative upper bound with no lower bound{others}: the lower bound is taken as minus "
-                "infinity, where some solvers keep 0; add an MI or LO bound to say which is meant"
-            )
-            self.notes.append((min(ambiguous), message))
+                cause = (
+                    f"column {quoted(list(self.columns)[column])} has a negative upper bound and no lower "
+                    "bound, which some programs take as minus infinity and others as 0; add an MI or LO bound"
+                )
+                raise self.source.error(line, cause)
         return lower, upper
 
 

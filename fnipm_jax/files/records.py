@@ -7,6 +7,8 @@ from scipy.sparse import csr_array
 
 Note = tuple[int | None, str]
 """A warning for the user: the line it is about, if any, and the message."""
+FirstLines = dict[int, int]
+"""For some variables or blocks, by their index, the first line that marks each."""
 
 
 class LinearRecord(NamedTuple):
@@ -27,6 +29,7 @@ class LinearRecord(NamedTuple):
     row_names: tuple[str, ...]
     column_names: tuple[str, ...]
     name: str
+    integers: FirstLines
     notes: tuple[Note, ...]
 
 
@@ -41,7 +44,8 @@ class SemidefiniteRecord(NamedTuple):
     F0: np.ndarray
     c: np.ndarray
     block_sizes: tuple[int, ...]
-    notes: tuple[Note, ...]
+    integers: FirstLines
+    rank_one_blocks: FirstLines
 
 
 class Domain(NamedTuple):
@@ -66,10 +70,4 @@ class ConicRecord(NamedTuple):
     rows: tuple[Domain, ...]
     offset: float
     maximize: bool
-    notes: tuple[Note, ...]
-
-
-def relaxation_note(line: int | None, count: int) -> Note:
-    """The warning for a model with `count` integer variables."""
-    variables = "1 integer variable is" if count == 1 else f"{count} integer variables are"
-    return line, f"{variables} read as continuous: this is the relaxation of the model"
+    integers: FirstLines

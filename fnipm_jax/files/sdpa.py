@@ -2,7 +2,8 @@
 
 The header gives m, the number of blocks, their sizes and c. Each begins on a new line, and may be followed by a
 label. A negative size is a diagonal block. Each later line is `matrix block row column value`, with F₀ as
-matrix 0. Commas, braces and parentheses count as spaces, and `"`, `*` and `=` start a comment.
+matrix 0. Commas, braces and parentheses count as spaces, and `"`, `*` and `=` start a comment. After a line
+`*INTEGER` or `*RANK1`, a line such as `*3` marks a variable or a block.
 """
 
 import math
@@ -18,7 +19,7 @@ from scipy.sparse import coo_array
 from fnipm_jax.files.errors import LineError, quoted
 from fnipm_jax.files.limits import Limits
 from fnipm_jax.files.numerals import coefficient, integer, is_number
-from fnipm_jax.files.records import Note, SemidefiniteRecord
+from fnipm_jax.files.records import FirstLines, SemidefiniteRecord
 from fnipm_jax.files.source import Source
 
 T = TypeVar("T")
@@ -26,11 +27,9 @@ T = TypeVar("T")
 _COMMENT = re.compile(r'["*=\u201c\u201d]')
 _WORD = re.compile(r"[^\s,{}()]+")
 _DECIMAL_COMMA = re.compile(r"(?<![^\s{(])[+-]?\d++,\d++(?![.\d]|,\d)")
-_EXTENSIONS = {
-    "*INTEGER": "integer variables are read as continuous",
-    "*RANK1": "the constraints of rank one are dropped",
-}
-"""Sections that are written as comments, so that plain readers pass over them."""
+_EXTENSIONS = {"*INTEGER": "variable", "*RANK1": "block"}
+"""Sections that are written as comments, so that plain readers pass over them, and what their entries name."""
+_EXTENSION_ENTRY = re.compile(r"\s*\*\s*([0-9]{1,18})\s*(?:[*=].*)?")
 
 
 def parse_sdpa(source: Source, limits: Limits) -> SemidefiniteRecord:
@@ -49,7 +48,7 @@ class _Parser:
         self.source = source
         self.limits = limits
         self.line = 0
-        self.notes: list[Note] = []
+        self.marked: dict[str, FirstLines] = {kind: {} for kind in _EXTENSIONS.values()}
         self.lines = self._data_lines()
 
     def parse(self) -> SemidefiniteRecord:
@@ -57,7 +56,7 @@ class _Parser:
         blocks = self._count("the number of blocks", "columns")
         sizes = self._list(blocks, "block sizes", _block_size)
         starts = [0, *accumulate(size * size if size > 0 else -size for size in sizes)]
-        self.limits.check("block_entries", starts[-1])
+        self.limits.check_blocks(starts[-1])
         c = self._list(m, "objective coefficients", lambda word: coefficient(word, math.inf))
 
         matrices, given, mirrored, lines, values = self._entries(m, sizes, starts)
@@ -76,14 +75,23 @@ class _Parser:
         F0 = np.zeros(starts[-1])
         F0[columns[constant]] = values[constant]
         F = coo_array((values[~constant], (rows[~constant] - 1, columns[~constant])), shape=(m, starts[-1]))
-        return SemidefiniteRecord(F.tocsr(), F0, np.array(c), tuple(sizes), tuple(self.notes))
+        integers, rank_one_blocks = self._marked("variable", m), self._marked("block", blocks)
+        return SemidefiniteRecord(F.tocsr(), F0, np.array(c), tuple(sizes), integers, rank_one_blocks)
+
+    def _marked(self, kind: str, count: int) -> FirstLines:
+        for index, line in self.marked[kind].items():
+            if not 0 <= index < count:
+                raise self.source.error(line, f"{kind} {index + 1} does not exist: they run from 1 to {count}")
+        return self.marked[kind]
 
     def _data_lines(self) -> Iterator[str]:
         """The lines that hold data, without their comments."""
+        kind = None
         for line, text in self.source.lines():
             self.line = line
-            if dropped := _EXTENSIONS.get(text.lstrip().upper()):
-                self.notes.append((self.line, f"{dropped}: this is the relaxation of the model"))
+            kind = _EXTENSIONS.get(text.lstrip().upper(), kind)
+            if kind and (entry := _EXTENSION_ENTRY.fullmatch(text)):
+                self.marked[kind].setdefault(int(entry[1]) - 1, line)
             if comment := _COMMENT.search(text):
                 text = text[: comment.start()]
             if _WORD.search(text):

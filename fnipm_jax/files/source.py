@@ -1,7 +1,6 @@
 """From a path to text: decompression, the size limit, encodings and line ends, for every format."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
@@ -9,6 +8,8 @@ import os
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+
+from bs4.dammit import UnicodeDammit
 
 from fnipm_jax.files.errors import FileFormatError, LineError
 from fnipm_jax.files.limits import Limits
@@ -25,18 +26,8 @@ _OTHER_ARCHIVES = {
     b"\x28\xb5\x2f\xfd": "zstd",
     b"\x1f\x9d": "compress (.Z)",
 }
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-# Only the bytes that are not UTF-8 are read as Windows-1252, so a stray one spoils no other name.
-_STRAY_BYTES = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
-}
+_CODE_PAGES = ["cp1252", "latin-1"]
+"""Those that are tried in turn for text that is not Unicode. The second decodes any bytes."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +68,8 @@ def load(path: str, limits: Limits, encoding: str | None = None) -> Source:
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
-        raise FileFormatError(path, line, "binary data (a NUL character) where text was expected")
+        hint = "if it is UTF-16 without a byte order mark, name that with read(..., encoding=...)"
+        raise FileFormatError(path, line, f"binary data (a NUL character) where text was expected; {hint}")
     if not text or text.isspace():
         raise FileFormatError(path, None, "the file is empty")
     return Source(path, text, assumed)
@@ -111,25 +103,15 @@ def _drain(stream: io.BufferedIOBase, data: bytearray, limits: Limits) -> bytear
 
 
 def _decode(path: str, data: bytearray, encoding: str | None) -> tuple[str, str | None]:
-    encoding = encoding or _evident_encoding(data)
+    """The text, and the code page if one had to be assumed."""
+    if encoding is None:
+        # This follows a byte order mark, and else the list. Statistical detectors misread short UTF-8 files.
+        found = UnicodeDammit(bytes(data), user_encodings=["utf-8", *_CODE_PAGES])
+        used = found.original_encoding
+        return found.unicode_markup or "", used if used in _CODE_PAGES else None
     try:
-        return data.decode(encoding or "utf-8"), None
+        return data.decode(encoding), None
     except LookupError:
         raise ValueError(f"encoding must name a text encoding, such as cp1252, not {encoding!r}") from None
-    except UnicodeDecodeError as error:
-        if encoding:
-            line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-            raise FileFormatError(path, line, f"not valid {encoding} text ({error.reason})") from None
-    except UnicodeError as error:  # some codecs give no position
+    except UnicodeError as error:
         raise FileFormatError(path, None, f"not valid {encoding} text ({error})") from None
-    return data.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES), "cp1252"
-
-
-def _evident_encoding(data: bytearray) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # Every format begins with an ASCII character, which in UTF-16 has one zero byte.
-    if data[:2].count(0) == 1:
-        return "utf-16-le" if data[0] else "utf-16-be"
-    return None

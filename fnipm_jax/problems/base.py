@@ -77,8 +77,8 @@ class Problem(abc.ABC):
         return copy
 
     def without_names(self) -> Self:
-        """This problem without the names of its model, rows and columns, on which no program depends."""
-        blanks = {"name": "", "row_names": (), "column_names": ()}
+        """This problem without the names and marks that came from its file, on which no program depends."""
+        blanks = {"name": "", "row_names": (), "column_names": (), "integer_columns": (), "rank_one_blocks": ()}
         return self.replace(**{field: blank for field, blank in blanks.items() if hasattr(self, field)})
 
     @property

@@ -127,6 +127,8 @@ class ConeProgram(Problem):
             `Power`. A `PSD(p)` block takes p² entries, the full matrix row by row, and must be symmetric in c
             and in each row of A.
         P: None, or (n, n) as for `QP`.
+        integer_columns, rank_one_blocks: what the file of which this is the relaxation asked to be integer or
+            of rank one, counted from 0. No solve uses them.
     """
 
     A: Any
@@ -134,6 +136,8 @@ class ConeProgram(Problem):
     c: Any
     cones: tuple[Block, ...]
     P: Any = None
+    integer_columns: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
+    rank_one_blocks: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
 
     axes = {"A": "mn", "b": "m", "c": "n", "P": "nn"}
 

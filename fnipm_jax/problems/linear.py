@@ -176,6 +176,7 @@ class GeneralLP(General):
         row_senses: m letters that say what traced row bounds would hide, or empty: E for an equality, L for a
             row with no lower bound, G for one with no upper bound, and R for any row. A member whose bounds
             are otherwise is invalid. The derivative by an equality's right-hand side goes to `row_upper`.
+        integer_columns: those that were integer in the file of which this is the relaxation. No solve uses it.
     """
 
     A: Any
@@ -190,5 +191,6 @@ class GeneralLP(General):
     column_names: tuple[str, ...] = ()
     name: str = ""
     row_senses: str = ""
+    integer_columns: tuple[int, ...] = ()
 
     axes = {"A": "mn", "c": "n", "row_lower": "m", "row_upper": "m", "lower": "n", "upper": "n", "offset": ""}

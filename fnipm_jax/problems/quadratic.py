@@ -28,5 +28,6 @@ class QP(General):
     column_names: tuple[str, ...] = ()
     name: str = ""
     row_senses: str = ""
+    integer_columns: tuple[int, ...] = ()
 
     axes = {"P": "nn"} | GeneralLP.axes

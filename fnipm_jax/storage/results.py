@@ -21,8 +21,7 @@ from fnipm_jax.problems.status import Status
 from fnipm_jax.storage.atomic import atomic_write
 
 FORMAT = "fnipm-solution"
-VERSION = 2
-"""Version 2 adds the basis. A result without one is written as version 1."""
+"""Version 2 adds the basis, and version 3 what was relaxed. A result has the lowest version that holds it."""
 SUFFIXES = (".csv", ".json")
 
 _WITHOUT_POINT = (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE, Status.INVALID_INPUT)
@@ -45,6 +44,19 @@ def summarize(solution: Solution) -> dict[str, Any]:
     } | {name: None if status in _WITHOUT_POINT else _numbers(error) for name, error in errors.items()}
 
 
+def relaxed(problem: GeneralLP | QP | ConeProgram) -> dict[str, Any]:
+    """The field that says what a relaxation dropped, in the file's own names. Other problems have none."""
+    columns, blocks = problem.integer_columns, getattr(problem, "rank_one_blocks", ())
+    if not columns and not blocks:
+        return {}
+    names: list[Any]
+    if isinstance(problem, GeneralLP | QP):
+        names = [problem.column_names[column] for column in columns]
+    else:  # CBF counts from 0, and SDPA from 1.
+        names = [str(column) if isinstance(problem, ConicModel) else column + 1 for column in columns]
+    return {"relaxed": {"integer_columns": names, "rank_one_blocks": [block + 1 for block in blocks]}}
+
+
 def write_result(
     path: str | os.PathLike[str], problem: GeneralLP | QP | ConeProgram, solution: Solution
 ) -> None:
@@ -54,8 +66,10 @@ def write_result(
         header, values = _LINEAR_HEADER, _columns_and_rows(problem, solution)
     else:
         header, values = _SEMIDEFINITE_HEADER, _semidefinite(problem, solution)
-    header, version = (header, 1) if solution.basis is None else ((*header, "basis"), VERSION)
-    result = {"format": FORMAT, "format_version": version} | summarize(solution) | values
+    header, version = (header, 1) if solution.basis is None else ((*header, "basis"), 2)
+    dropped = relaxed(problem)
+    result = {"format": FORMAT, "format_version": 3 if dropped else version}
+    result |= summarize(solution) | dropped | values
     with atomic_write(path) as file:
         text = codecs.getwriter("utf-8")(file, "backslashreplace")
         if PurePath(path).suffix.lower() == ".csv":
@@ -121,6 +135,8 @@ def _table(result: dict[str, Any]) -> Iterator[dict[str, Any]]:
     yield {"kind": "format", "name": result["format"], "value": result["format_version"]}
     yield {"kind": "status", "name": result["status"], "value": int(Status[result["status"].upper()])}
     yield from ({"kind": name, "value": result[name]} for name in _MEASURES)
+    for field, names in result.get("relaxed", {}).items():
+        yield from ({"kind": "relaxed_" + field.removesuffix("s"), "name": str(name)} for name in names)
     for prefix, part in (("", result), ("certificate_", result["certificate"] or {})):
         for field, kind in (("columns", "column"), ("rows", "row")):
             yield from ({"kind": prefix + kind} | entry for entry in part.get(field) or ())

@@ -81,10 +81,11 @@ def test_spellings(save, name, data):
     assert contents(problem) == contents(plain) and problem.terms == plain.terms
 
 
-def test_integer_variables_are_relaxed(save):
-    text = edited(DISC, "CON\n", "INT\n2\n0\n4\nCON\n")
-    with pytest.warns(UserWarning, match=f"model.cbf:{line_of(text, 'INT')}: 2 integer variables are read as"):
-        assert contents(read(save(text, "model.cbf"))) == contents(read(save(DISC, "plain.cbf")))
+def test_integer_variables_are_refused_unless_relaxed(save):
+    text = edited(DISC, "CON\n", "INT\n2\n4\n0\nCON\n")
+    error, relaxed = refusal(save(text, "model.cbf")), read(save(text, "model.cbf"), relax=True)
+    assert error.line == line_of(text, "INT") + 2 and "variable 4 is integer (and 1 more)" in error.cause
+    assert contents(relaxed) == contents(read(save(DISC, "plain.cbf"))) and relaxed.integer_columns == (0, 4)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from scipy.sparse import csc_array
 from fnipm_jax.files import read
 from fnipm_jax.problems.conic import PSD, NonNegative
 from fnipm_jax.problems.quadratic import QP
-from tests.files.support import read_by_highs, solve_with_scipy
+from tests.files.support import read_by_highs, refusal, solve_with_scipy
 from tests.public_data import needs_data, path_of, references
 
 pytestmark = [needs_data, pytest.mark.filterwarnings("ignore::UserWarning")]
@@ -29,15 +29,20 @@ def cases(*collections):
 
 @pytest.mark.parametrize(("path", "reference"), cases("formats", "netlib", "infeasible"))
 def test_lp_dimensions(path, reference):
-    A = read(path).A.to_scipy()
+    if "negative UP" in reference.get("features", ""):
+        assert "add an MI or LO bound" in refusal(path, relax=True).cause
+        return
+    A = read(path, relax=True).A.to_scipy()
     assert (*A.shape, A.count_nonzero()) == tuple(int(reference[key]) for key in ("rows", "cols", "nonzeros"))
 
 
 @pytest.mark.parametrize(("path", "reference"), cases("formats"))
 def test_format_samples_solve_to_their_reference(path, reference):
-    status, objective = solve_with_scipy(read(path))
-    # The table keeps a lower bound of 0 under a negative upper bound, where we take minus infinity.
-    assert status == ("unbounded" if "negative UP" in reference["features"] else reference["status"])
+    if "negative UP" in reference["features"]:
+        pytest.skip("programs disagree on this file, so it is refused")
+    lp = read(path, relax=True)
+    status, objective = solve_with_scipy(lp)
+    assert (status, len(lp.integer_columns)) == (reference["status"], int(reference["integer_cols"]))
     if status == "optimal":
         assert objective == pytest.approx(float(reference["objective"]), abs=1e-9)
 

@@ -22,10 +22,12 @@ def test_british_spelling(save):
     assert read(save(edited(BAKERY_LP, "Maximize", "Maximise"), "model.lp")).maximize
 
 
-def test_integers_give_the_relaxation(save):
-    with pytest.warns(UserWarning, match="2 integer variables"):
-        lp = read(save(edited(BAKERY_LP, "End", "General\n CAKE\nBinary\n BREAD\nEnd"), "model.lp"))
-    assert contents(lp)["upper"] == [1, inf, 8]
+@pytest.mark.parametrize("heading", ["General", "int"])
+def test_integers_are_refused_unless_relaxed(save, heading):
+    path = save(edited(BAKERY_LP, "End", f"{heading}\n CAKE\nBinary\n BREAD\nEnd"), "model.lp")
+    error, lp = refusal(path), read(path, relax=True)
+    assert error.line == 12 and "'CAKE' is integer (and 1 more)" in error.cause
+    assert contents(lp)["upper"] == [1, inf, 8] and lp.integer_columns == (0, 2)
 
 
 @pytest.mark.parametrize(
@@ -49,6 +51,9 @@ def test_integers_give_the_relaxation(save):
         ("<= 8", "<=\n\n\\ unknown\n nan", 13, "nan"),
         ("30 BREAD", "1e30 BREAD", 3, "infinite"),
         ("ROLLS + 4 CAKE", "3 (ROLLS + CAKE)", 6, "parentheses do not group terms"),
+        ("4 CAKE", "4 (CAKE)", 6, "would be another variable than 'CAKE'"),
+        ("4 CAKE", "CAKE/4", 6, "would be another variable than 'CAKE'"),
+        ("50 CAKE - 100", "50 CAKE;", 3, "would be another variable than 'CAKE'"),
         ("ROLLS + 4 CAKE", "ROLLS 4 CAKE", 6, "found '4'"),
         ("ROLLS + 4 CAKE", "ROLLS−CAKE", 6, "U+2212"),
         ("<= 75", "<= 70 + 5", 6, "one number"),
@@ -85,6 +90,16 @@ def test_limits_apply(save):
         ("MINIMIZE obj: 2x+3y SUBJECT TO c:x+y>=2 d:x<=1 END", 5),
         ("min\n x\nst\n x >= -3\nbounds\n x free\ngeneral\nsemi-continuous\nsos\nend", -3),
         ("min\n x + 2\nst\n e: 0 >= -1\nbounds\n -1e1 <= x <= +Infinity\nend", -8),
+        ("Minimize\nOBJ: st\nSubject To\nafter_prep: - prep + st >= 4\nBounds\n3 <= prep <= 8\nEnd", 7),
+        ("min\n st + x\nst\n st - x >= 2\nend", 2),
+        ("min\n 3\n st\nst\n c: st >= 2\nend", 6),
+        ("min\n obj:\nst\n st >= 2\nend", 0),
+        ("min\n obj: st\nst c: st >= 2\nend", 2),
+        ("Minimize\nOBJ: end\nSubject To\n c: end >= 3\nEnd", 3),
+        ("min\n bound + x\nst\n c: bound - x >= 1\n bound - 2 >= 1\nend", 3),
+        ("max\n x0\nst\n c: x0 >= 1\nbounds\n +-0.0 <= x0 <= +12.0\nend", 12),
+        ("min\n coal + 2 gas\nst\n >= -2\n coal + gas >= 14\nend", 14),
+        ("min\n kg/day + (a) + {b} + c;\nst\n r: kg/day + (a) + {b} + c; >= 2\nend", 2),
     ],
 )
 def test_values_by_hand(save, text, value):

@@ -135,45 +135,52 @@ def test_row_bounds(save, kind, rhs, width, expected):
 
 
 @pytest.mark.parametrize(
-    ("lines", "expected", "warning"),
+    ("lines", "expected"),
     [
-        ("LO b x -2", (-2, inf), None),
-        ("UP b x 3", (0, 3), None),
-        ("UP x 0", (0, 0), None),
-        ("FX b x -3", (-3, -3), None),
-        ("FR b x", (-inf, inf), None),
-        ("FR x", (-inf, inf), None),
-        ("FR x 0", (-inf, inf), None),
-        ("UP b x 3\n MI b x", (-inf, 3), None),
-        ("FX b x 3\n PL b x 0", (3, inf), None),
-        ("LO b x -1e20\n UP b x Infinity", (-inf, inf), None),
-        ("UP b x 9.9e19", (0, 9.9e19), None),
-        ("LO b x 1.5-100\n UP b x 2.5D+2", (1.5e-100, 250), None),
-        ("UP b x -1\n LO b x 0", (0, -1), None),
-        ("UP b x -1", (-inf, -1), ":8: negative upper bound"),
-        ("BV b x", (0, 1), ":8: 1 integer variable"),
-        ("LI b x 2\n UI b x 4", (2, 4), "relaxation"),
+        ("LO b x -2", (-2, inf)),
+        ("UP b x 3", (0, 3)),
+        ("UP x 0", (0, 0)),
+        ("FX b x -3", (-3, -3)),
+        ("FR b x", (-inf, inf)),
+        ("FR x", (-inf, inf)),
+        ("FR x 0", (-inf, inf)),
+        ("UP b x 3\n MI b x", (-inf, 3)),
+        ("FX b x 3\n PL b x 0", (3, inf)),
+        ("LO b x -1e20\n UP b x Infinity", (-inf, inf)),
+        ("UP b x 9.9e19", (0, 9.9e19)),
+        ("LO b x 1.5-100\n UP b x 2.5D+2", (1.5e-100, 250)),
+        ("UP b x -1\n LO b x 0", (0, -1)),
+        ("UP b x -1\n MI b x", (-inf, -1)),
+        ("BV b x", (0, 1)),
+        ("LI b x 2\n UI b x 4", (2, 4)),
     ],
 )
-def test_column_bounds(save, recwarn, lines, expected, warning):
-    lp = contents(read(save(model(tail=f"BOUNDS\n {lines}\n"))))
+def test_column_bounds(save, lines, expected):
+    lp = contents(read(save(model(tail=f"BOUNDS\n {lines}\n")), relax=True))
     assert (*lp["lower"], *lp["upper"]) == expected
-    assert [warning in str(caught.message) for caught in recwarn] == ([True] if warning else [])
 
 
-def test_integer_markers_give_the_relaxation(save):
-    text = model(tail=" M 'MARKER' 'INTORG'\n y r 1\n z r 1\n M 'MARKER' 'INTEND'\n w r 1\n")
-    with pytest.warns(UserWarning, match=":8: 2 integer variables") as caught:
-        lp = read(save(text))
-    assert caught[0].filename == __file__
-    assert contents(lp)["upper"] == [inf, 1, 1, inf] and "(2 of them) lie in [0, 1]" in str(caught[0].message)
+def test_a_negative_upper_bound_alone_is_ambiguous(save):
+    error = refusal(save(model(tail="BOUNDS\n UP b x -1\n")))
+    assert error.line == 8 and "add an MI or LO bound" in error.cause
+
+
+@pytest.mark.parametrize("bound", ["BV b x", "LI b x 2", "UI b x 4"])
+def test_an_integer_bound_is_refused(save, bound):
+    assert "variable 'x' is integer" in refusal(save(model(tail=f"BOUNDS\n {bound}\n"))).cause
+
+
+def test_marked_columns_are_refused_unless_relaxed(save):
+    path = save(model(tail=" M 'MARKER' 'INTORG'\n y r 1\n z r 1\n M 'MARKER' 'INTEND'\n w r 1\n"))
+    error, lp = refusal(path), read(path, relax=True)
+    assert error.line == 8 and "'y' is integer (and 1 more)" in error.cause and "relax=True" in error.cause
+    assert contents(lp)["upper"] == [inf, 1, 1, inf] and lp.integer_columns == (1, 2)
 
 
 @pytest.mark.parametrize("line", ["UP b x 3", "UP b y 7", "LO b y 0", "LO b y 2", "MI b y", "PL b y", "FR b y"])
 def test_a_marked_column_has_the_bounds_that_highs_gives_it(save, line):
     path = save(model(tail=f" M 'MARKER' 'INTORG'\n y r 1\n M 'MARKER' 'INTEND'\nBOUNDS\n {line}\n"))
-    with pytest.warns(UserWarning, match="1 integer variable"):
-        ours, (theirs, _) = contents(read(path)), read_by_highs(path)
+    ours, (theirs, _) = contents(read(path, relax=True)), read_by_highs(path)
     assert (ours["lower"], ours["upper"]) == (list(theirs.col_lower_), list(theirs.col_upper_))
 
 
@@ -194,21 +201,50 @@ def test_repeated_entries_are_summed(save):
         assert contents(read(save(model(tail=" y r 1\n x r 3\n"))))["A"] == [[5, 1]]
 
 
-def test_several_sets(save):
-    path = save(model(tail="RHS\n a r 1\n b r 2\nRANGES\n a r 1\n b r 5\nBOUNDS\n UP a x 1\n LO b x 2\n"))
-    keys = "row_lower", "row_upper", "lower", "upper"
-    with pytest.warns(UserWarning, match="only the first of the .* sets 'a', 'b'") as caught:
-        first = contents(read(path))
-    assert len(caught) == 3
-    assert [first[key] for key in keys] == [[0], [1], [0], [1]]
-    second = contents(read(path, rhs="b", ranges="b", bounds="b"))
-    assert [second[key] for key in keys] == [[-3], [2], [2], [inf]]
-    assert refusal(path, bounds="c").cause == "no BOUNDS set is named 'c'; the file has 'a', 'b'"
+def test_sets_that_do_not_clash_are_merged(save):
+    text = "ROWS\n N obj\n L r\n L q\nCOLUMNS\n x obj -1 r 1\n y obj -1 q 1\nRHS\n RHS r 5\n rhs q 6 r 5\n"
+    path = save(text + "BOUNDS\n UP BND1 x 3\n UP BND2 y 2\n LO BND2 x 1\nENDATA\n")
+    merged = contents(read(path))
+    assert [merged[key] for key in ("row_upper", "lower", "upper")] == [[5, 6], [1, 0], [3, 2]]
+    assert contents(read(path, bounds="BND1"))["upper"] == [3, inf]
 
 
-def test_a_sense_given_only_in_a_comment_is_pointed_out(save):
-    with pytest.warns(UserWarning, match=":1: .*OBJSENSE MAX"):
-        assert not read(save("*SENSE:Maximize\n" + model())).maximize
+@pytest.mark.parametrize(
+    ("section", "lines", "key", "value"),
+    [
+        ("RHS", " a r 1\n b r 2", "row_upper", 2),
+        ("RANGES", " a r 1\n b r 5", "row_lower", -5),
+        ("BOUNDS", " UP a x 1\n FX b x 2", "upper", 2),
+    ],
+)
+def test_one_of_the_sets_that_clash_must_be_chosen(save, section, lines, key, value):
+    path, option = save(model(tail=f"{section}\n{lines}\n")), section.lower()
+    error = refusal(path)
+    assert error.line == 9 and "'a' (line 8) and 'b' disagree" in error.cause and f"{option}=" in error.cause
+    assert contents(read(path, **{option: "b"}))[key] == [value]
+    assert refusal(path, **{option: "c"}).cause == f"no {section} set is named 'c'; the file has 'a', 'b'"
+
+
+@pytest.mark.parametrize(
+    ("comment", "head", "maximize"),
+    [
+        ("*SENSE:Maximize", "", True),
+        ("*SENSE:Minimize", "", False),
+        ("*SENSE:Maximize", "OBJSENSE\n MIN\n", False),
+        ("*SENSE:Minimize", "OBJSENSE\n MAX\n", True),
+    ],
+)
+def test_the_sense_that_pulp_writes_in_a_comment(save, comment, head, maximize):
+    assert read(save(f"{comment}\n" + model(head=head))).maximize == maximize
+
+
+@pytest.mark.parametrize("layout", ["Free", "Fixed"])
+def test_glpk_writes_the_constant_with_its_own_sign(save, layout):
+    comments = (
+        f"* Problem:\n* Class:      LP\n* Rows:       1\n* Non-zeros:  1\n* Format:     {layout} MPS\n*\n"
+    )
+    text = model(tail="RHS\n s obj 3\n")
+    assert (read(save(comments + text)).offset, read(save(text)).offset) == (3, -3)
 
 
 @pytest.mark.parametrize(
@@ -219,10 +255,9 @@ def test_sections_that_change_nothing(save, head, tail):
     assert contents(read(save(model(head=head, tail=tail)))) == contents(read(save(model(), "plain.mps")))
 
 
-def test_a_column_may_first_appear_in_bounds(save):
-    with pytest.warns(UserWarning, match=":8: column 'y' has no entry in COLUMNS"):
-        found = contents(read(save(model(tail="BOUNDS\n UP b y 4\n"))))
-    assert [found[key] for key in ("column_names", "A", "upper")] == [("x", "y"), [[2, 0]], [inf, 4]]
+def test_a_bound_on_a_misspelt_column_is_refused(save):
+    error = refusal(save(model(tail="BOUNDS\n UP b X 4\n")))
+    assert error.line == 8 and "column 'X' has a bound, but no entry in COLUMNS" in error.cause
 
 
 @pytest.mark.parametrize("section", ["QSECTION r", "QCMATRIX r", "CSECTION k 0 QUAD", "sos", "INDICATORS"])

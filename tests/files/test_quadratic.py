@@ -121,8 +121,8 @@ def test_repeated_entries_are_summed(save, section):
 
 
 def test_a_column_may_have_only_quadratic_terms(save):
-    with pytest.warns(UserWarning, match=":13: column 'w' has no entry in COLUMNS"):
-        assert contents(read(save(model("QUADOBJ\n w w 2\n"))))["P"][3] == [0, 0, 0, 2]
+    found = contents(read(save(model("BOUNDS\n UP b w 4\nQUADOBJ\n w w 2\n"))))
+    assert (found["P"][3], found["upper"][3]) == ([0, 0, 0, 2], 4)
 
 
 def test_a_cut_in_an_appended_section_is_noticed(save):

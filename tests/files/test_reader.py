@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from fnipm_jax.files import FileFormatError, Limits, read
-from tests.files.support import BAKERY, HYPERBOLA, contents, refusal
+from tests.files.support import BAKERY, HYPERBOLA, contents, line_of, refusal
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -24,8 +24,6 @@ SAVED_AS = {
     "utf-8 with a mark": lambda text: text.encode("utf-8-sig"),
     "utf-16": lambda text: text.encode("utf-16"),
     "utf-16-be with a mark": lambda text: ("\ufeff" + text).encode("utf-16-be"),
-    "utf-16-le": lambda text: text.encode("utf-16-le"),
-    "utf-16-be": lambda text: text.encode("utf-16-be"),
     "utf-32": lambda text: text.encode("utf-32"),
     "cp1252": lambda text: text.encode("cp1252"),
     "cp850": lambda text: text.encode("cp850"),
@@ -69,10 +67,25 @@ def test_data_is_float64_without_x64(save, text, suffix):
 def test_an_assumed_code_page_is_pointed_out_when_it_shows_in_a_name(save):
     with pytest.warns(UserWarning, match="cp1252.*encoding="):
         assert read(save(BAKERY.replace("CAKE", "CAFÉ").encode("cp1252"))).column_names[2] == "CAFÉ"
-    with pytest.warns(UserWarning, match="cp1252"):
-        assert read(save(b"* \x81\xe9\n" + BAKERY.replace("CAKE", "CAFÉ").encode())).column_names[2] == "CAFÉ"
     path = save(BAKERY.replace("CAKE", "ТОРТ").encode("cp1251"))
     assert read(path, encoding="cp1251").column_names[2] == "ТОРТ"
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf_16_without_a_mark_must_be_named(save, encoding):
+    path = save(BAKERY.encode(encoding))
+    assert "encoding=" in refusal(path).cause
+    assert contents(read(path, encoding=encoding)) == contents(read(save(BAKERY, "clean.mps")))
+
+
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [("1\n1\n14000\n1\n1 1 1 1 1\n", "a.dat-s"), ("VER\n3\nOBJSENSE\nMIN\nPSDVAR\n1\n14000\n", "a.cbf")],
+)
+def test_blocks_that_will_not_fit_are_refused_at_their_header(save, monkeypatch, text, name):
+    monkeypatch.setattr("fnipm_jax.runtime.memory.host_capacity", lambda: 3.5 * 2**30)
+    error = refusal(save(text, name))
+    assert error.line == line_of(text, "14000") and "there is only 3.5 GiB" in error.cause
 
 
 def test_line_numbers_hold_in_a_long_file(save):
@@ -95,7 +108,7 @@ def test_truncated_and_corrupt_archives(save, module):
         (b"name,cost\n", "not an MPS, SDPA, CBF or CPLEX LP file"),
         (b"PK\x03\x04", "zip archives"),
         (b"\x7fELF\0\0", "binary data"),
-        (BAKERY.encode("utf-16")[:-1], "not valid utf-16"),
+        (BAKERY.encode("utf-16")[:-1], "binary data"),
     ],
     ids=range(6),
 )

@@ -43,11 +43,18 @@ def test_spellings_give_the_same_model(save, old, new):
 
 
 @pytest.mark.parametrize(
-    ("section", "cause"), [("*INTEGER", "integer"), ("*RANK1", "rank"), (" *rank1", "rank")]
+    ("section", "cause", "field"),
+    [
+        ("*INTEGER", "variable 1 is integer", "integer_columns"),
+        ("*RANK1", "block 1 must have rank one", "rank_one_blocks"),
+        (" *rank1", "block 1 must have rank one", "rank_one_blocks"),
+    ],
 )
-def test_an_extension_gives_the_relaxation(save, section, cause):
-    with pytest.warns(UserWarning, match=f":6: .*{cause}.*relaxation"):
-        read(save(HEADER + f"1 1 1 1 1\n{section}\n*1\n", "model.dat-s"))
+def test_an_extension_is_refused_unless_relaxed(save, section, cause, field):
+    path = save(HEADER + f"1 1 1 1 1\n{section}\n*1\n", "model.dat-s")
+    error = refusal(path)
+    assert error.line == 7 and cause in error.cause and "relax=True" in error.cause
+    assert getattr(read(path, relax=True), field) == (0,)
 
 
 @pytest.mark.parametrize(
