@@ -217,7 +217,7 @@ def _dispatch(
     traced = is_traced((problem, method, tol, max_iter, smoothing, start))
     if time_limit is not None and traced:
         raise ValueError("time_limit needs a plain call, outside jit, vmap and grad; max_iter works there")
-    require("time_limit", time_limit, lambda seconds: seconds > 0, "a positive number of seconds")
+    require("time_limit", time_limit, lambda seconds: seconds >= 0, "zero or more seconds")
     shares_program = not traced and count is None and time_limit is None and _may_pad(method, options)
     shape = (
         padded_shape(problem)

@@ -12,7 +12,7 @@ from fnipm_jax.runtime import programs
 jax.config.update("jax_enable_x64", True)
 BEGAN = time.monotonic()
 THOROUGH = """
-    classical/test_answers cones/test_algebra ipm/test_scaled runtime/test_buffers
+    classical/test_answers cones/test_algebra ipm/test_scaled runtime/test_buffers runtime/test_combinations
     classical/test_feasible classical/test_kernel_barrier classical/test_plots classical/test_solvability
     cones/nonsymmetric/test_derivatives cones/nonsymmetric/test_solves cvxpy/test_solves
     derivatives/test_general runtime/test_lists runtime/test_watched files/test_conic_model ipm/test_dressed
@@ -20,7 +20,7 @@ THOROUGH = """
     problems/quadratic/test_derivatives problems/quadratic/test_rays problems/quadratic/test_single_precision
     problems/quadratic/test_solve_qp problems/test_conic problems/test_random problems/test_senses
     runtime/test_gpu_programs runtime/test_modes runtime/test_transforms test_compat test_linprog_against_scipy
-    test_results test_torch runtime/test_xla
+    test_results test_torch test_torch_transforms runtime/test_xla
 """.split()  # noqa: SIM905
 """The modules that compile most for their few tests. Those share programs, so a module is left out whole."""
 

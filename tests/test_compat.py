@@ -92,3 +92,34 @@ def test_solve_qp_raises_what_qpsolvers_raises(changes, error):
     for own in (compat, qpsolvers):
         with pytest.raises(error):
             own.solve_qp(**QP | {"solver": "clarabel"} | changes)
+
+
+def test_no_time_gives_scipys_status():
+    result = compat.linprog(**LP, options={"time_limit": 0})
+    assert (result.status, result.success, result.x) == (1, False, None)
+
+
+@pytest.mark.parametrize("changes", [{}, {"G": None, "h": None, "lb": np.array([0.5, -np.inf])}])
+def test_solve_problem_gives_the_multipliers(changes):
+    theirs = qpsolvers.solve_problem(qpsolvers.Problem(**QP | changes), "clarabel")
+    for problem in (compat.Problem(**QP | changes), theirs.problem):
+        ours = compat.solve_problem(problem, "clarabel")
+        assert ours.found and ours.is_optimal(1e-12) and ours.obj == pytest.approx(1.5 + 0.5)
+        for name in ("x", "y", "z", "z_box"):
+            np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-6)
+    ours.x, theirs.x = ours.x - 0.1, theirs.x - 0.1
+    for measure in ("primal_residual", "dual_residual"):
+        assert getattr(ours, measure)() == pytest.approx(getattr(theirs, measure)(), abs=1e-6)
+    lost = compat.solve_problem(compat.Problem(**QP, ub=np.zeros(2)))
+    assert not lost.found and lost.x is None and not lost.is_optimal(1.0)
+
+
+@pytest.mark.parametrize("store", [np.asarray, sp.csc_matrix])
+def test_solve_ls(store):
+    rng = np.random.default_rng(0)
+    R, s, weights = rng.normal(size=(7, 3)), rng.normal(size=7), rng.uniform(1, 4, 7)
+    expected = scipy.optimize.nnls(np.sqrt(weights)[:, None] * R, np.sqrt(weights) * s)[0]
+    x = compat.solve_ls(
+        store(R), s, G=store(np.ones((1, 3))), h=[99], lb=np.zeros(3), W=store(np.diag(weights))
+    )
+    assert 0 < np.count_nonzero(expected) < 3 and x == pytest.approx(expected, abs=1e-10)

@@ -98,6 +98,10 @@ class _Solved(NamedTuple):
         w = lanes.add(w, lanes.multiply(slope, lanes.subtract(s, lax.stop_gradient(s))))
         return lanes.scale(jnp.sqrt(lax.stop_gradient(level) / level), w)
 
+    def without_held(self, vector: Array) -> Array:
+        """A vector of the symmetric system, with zeros for the unknowns that a basis holds."""
+        return vector if self.limit.unknowns is None else vector * jnp.concatenate(self.limit.unknowns)
+
 
 class _Changes(NamedTuple):
     """The parts of the optimality conditions that the data move while the solution is held."""
@@ -145,9 +149,8 @@ def _right_side(solved: _Solved, tangents: list[Array | None]) -> tuple[_Changes
         return _Changes(reduced, rows, pull, cost, cost + _inner(y, rows) + _inner(h, s))
 
     changes = lanes.keep(solved.sound(), _jvp(conditions, solved.data, tangents))
-    return changes, lanes.flatten(
-        (lanes.subtract(cone.G_transpose(changes.pull), changes.reduced), changes.rows)
-    )[:, 0]
+    sides = lanes.subtract(cone.G_transpose(changes.pull), changes.reduced), changes.rows
+    return changes, solved.without_held(lanes.flatten(sides)[:, 0])
 
 
 def _inner(left: Tree, right: Tree) -> Any:
@@ -166,9 +169,9 @@ def _lifted(model: Model, unknowns: Array) -> tuple[Tree, Array, Tree]:
 def _apply(solved: _Solved, unknowns: Array) -> Array:
     """The left side of the symmetric system."""
     model = solved.model()
-    cone, (dv, _, lifted) = model.cone, _lifted(model, unknowns)
+    cone, (dv, _, lifted) = model.cone, _lifted(model, solved.without_held(unknowns))
     stationarity = lanes.add(cone.G_transpose(cone.quadratic(solved.w(), cone.G(dv))), lifted)
-    return lanes.flatten((stationarity, model.A.apply(dv)))[:, 0]
+    return solved.without_held(lanes.flatten((stationarity, model.A.apply(dv)))[:, 0])
 
 
 @jax.jit
@@ -212,7 +215,7 @@ def _solve_tile(
     plan: Plan, problem: Problem, limit: Limit, status: Array, mu: Array | None, rhs: Array
 ) -> Array:
     """The solution of the symmetric system, found in equilibrated units; zero where there is none."""
-    (w, _, sizes, units), solved = limit, (status == Status.OPTIMAL) | (status == Status.INACCURATE)
+    (w, _, sizes, units, unknowns), solved = limit, (status == Status.OPTIMAL) | (status == Status.INACCURATE)
     mu = jnp.zeros_like(units.dual) if mu is None else jnp.where(solved, mu, 0)
     model = problem.model().planned(plan)
     if model.A.shared and (model.P is None or model.P.shared):  # so are the scales, and one copy keeps it so
@@ -220,10 +223,13 @@ def _solve_tile(
         units = units._replace(rows=rows, columns=columns)
     if model.P is not None and model.cone.polyhedral:
         units = _at_curvature(model.P, units, mu)
+    f, g = lanes.unflatten(rhs, (model.c, model.b))
+    if unknowns is not None:
+        model = model._replace(A=model.A.rescale(unknowns[1], unknowns[0]))
+        f, g = lanes.multiply((f, g), unknowns)
     kkt = units.scale_model(model).with_kkt().solver
     w = lanes.divide(lanes.scale(jnp.sqrt(units.primal * units.dual), w), model.cone.spread(units.of_costs))
-    f, g = lanes.unflatten(rhs, (model.c, model.b))
     f, g = lanes.divide(f, units.of_costs), g * units.rows / units.primal
     dv, minus_dy = solve_sensitivity(kkt, model.cone, w, sizes, mu / (units.primal * units.dual), f, g)
-    unknowns = lanes.flatten((lanes.multiply(dv, units.of_variables), minus_dy * units.of_multipliers))
-    return lanes.keep(solved & lanes.finite(unknowns), unknowns)
+    found = lanes.flatten((lanes.multiply(dv, units.of_variables), minus_dy * units.of_multipliers))
+    return lanes.keep(solved & lanes.finite(found), found)

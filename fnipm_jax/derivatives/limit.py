@@ -22,6 +22,11 @@ class Limit(NamedTuple):
     slope: Tree
     sizes: Tree
     units: Units
+    unknowns: tuple[Array, Array] | None = None
+    """At an LP's vertex, 0 for each variable or multiplier that the basis holds but w does not, else 1.
+
+    Those are the free variables outside the basis, and the multipliers of the equations inside it.
+    """
 
 
 def limit_of(

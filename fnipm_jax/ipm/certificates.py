@@ -127,4 +127,6 @@ def _error(violation: Tree, terms: Tree, sums: tuple[Tree, Tree, Tree]) -> tuple
     error = jnp.maximum(relative / jnp.maximum(pursued, 16 * eps), FAR * absolute / value)
     passes = (relative <= promised) & (FAR**2 * absolute <= value)
     error = jnp.where(passes | (error <= 1), error, jnp.maximum(error, 2 * MARGIN))
+    # The norms of a ray that is too short underflow, and would show no violation.
+    least = jnp.maximum(least, float(jnp.finfo(value.dtype).tiny) ** (1 / 3))
     return value, once(jnp.where((value > jnp.maximum(least, 8 * eps * size)) & (error >= 0), error, jnp.inf))

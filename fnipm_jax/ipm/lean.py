@@ -158,7 +158,9 @@ class _Loop(NamedTuple):
         stalled = (estimate.complementarity <= tol) & ~(estimate.worst < here.estimate.worst / 2)
         # κ = b·y - c·v grows on either kind of ray, and an improving one is left to the careful attempt.
         improving = (there.point.tau < IMPROVING * there.point.kappa) & (-2 * estimate.cost > there.point.kappa)
-        going = ~(converged | stalled | improving | _is_ray(there.point))
+        # The model's trivial solution, with τ = κ = 0, says nothing about the problem.
+        collapsed = there.point.tau + there.point.kappa < jnp.finfo(tol.dtype).eps
+        going = ~(converged | stalled | improving | collapsed | _is_ray(there.point))
         if polish is not None:
             again = converged & curve.needs_polish(model.cone, there.point, there.delta, polish)
             polish, going = jnp.where(again, polish + 1, 0), going | again

@@ -116,3 +116,16 @@ class Form:
         """For each of the model's variables 1 at its lower bound, -1 at its upper one, and else 0."""
         signs = (codes == AT_LOWER).astype(self.lower.dtype) - (codes == AT_UPPER)
         return self.reduced(signs)
+
+    def of_variables(self, flags: Array) -> Array:
+        """For each of the model's variables, the flag of its column or of the row whose slack it is."""
+        return self.reduced(flags.astype(self.lower.dtype)) != 0
+
+    def unknowns(self, codes: Array) -> tuple[Array, Array]:
+        """See `Limit.unknowns`. A row with a slack needs no mark, since a basic slack holds its multiplier."""
+        model, dtype = self.test.model, self.lower.dtype
+        has_slack = model.slack_rows(jnp.ones_like(model.c)) != 0
+        columns = jnp.pad(
+            codes[: self.n] != AT_ZERO, ((0, len(model.c) - self.n), (0, 0)), constant_values=True
+        )
+        return columns.astype(dtype), (has_slack | (codes[self.n :] != BASIC)).astype(dtype)

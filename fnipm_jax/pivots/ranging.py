@@ -49,8 +49,9 @@ def ranging(problem: LP | GeneralLP, solution: Solution) -> Ranging:
         solution: its solution, from `Simplex` or `crossover=True`.
 
     Returns:
-        `costs`, `columns` and `rows`, each with the arrays `lower` and `upper`. They are NaN for a column or
-        a row that is at no bound, and for a member without a basis.
+        `costs`, `columns` and `rows`, each with the arrays `lower` and `upper`. A row that does not bind has
+        the range of its nearer limit, from its activity on. They are NaN for a column that is at no bound, for
+        a row without limits, and for a member without a basis.
     """
     if not isinstance(problem, LP | GeneralLP):
         raise TypeError(f"problem must be an LP or a GeneralLP, not {type(problem).__name__}")
@@ -67,7 +68,10 @@ def ranging(problem: LP | GeneralLP, solution: Solution) -> Ranging:
     given = solution.x, solution.y, solution.s, *solution.basis
 
     def compute(dtype: np.dtype) -> Ranging:
-        return _of_batch(cast(problem, dtype), cast(given, dtype), batch)
+        # Float32 cannot tell a small rate from a zero, and a rate that is lost makes an end infinite.
+        data = cast((problem, given), dtype)
+        with jax.enable_x64(True):
+            return cast(_of_batch(*cast(data, np.dtype(np.float64)), batch), dtype)
 
     return with_precision(problem, compute, problem.was_float64, is_traced((problem, given)))
 
@@ -92,7 +96,7 @@ def _of_member(problem: Any, x: Array, y: Array, s: Array, columns: Array, rows:
     codes, sign = jnp.append(columns, rows), -1 if problem.maximize else 1
     basic, at_lower, at_upper, fixed = codes == BASIC, codes == AT_LOWER, codes == AT_UPPER, lower == upper
     z = jnp.where(at_lower, lower, jnp.where(at_upper, upper, jnp.append(x, matmul(A, x))))
-    (order,) = jnp.nonzero(basic, size=len(y))
+    order = jnp.argsort(~basic, stable=True)[: len(y)]
     tableau, w = _tableau(A, order), sign * jnp.append(s, y)
 
     # The reduced costs keep their signs. A basic variable's cost moves them by its row of the tableau.
@@ -110,7 +114,13 @@ def _of_member(problem: Any, x: Array, y: Array, s: Array, columns: Array, rows:
     down, up = _steps(tableau, (lower - z)[order, None], (upper - z)[order, None], 0)
     least = jnp.maximum(z + down, jnp.where(at_upper & ~fixed, lower, -jnp.inf))
     most = jnp.minimum(z + up, jnp.where(at_lower & ~fixed, upper, jnp.inf))
-    least, most = (jnp.where(at_lower | at_upper, own, jnp.nan) for own in (least, most))
+    least, most = (jnp.where(at_lower | at_upper, end, jnp.nan) for end in (least, most))
+
+    # The limit of a basic row can move outwards at will, and inwards until it meets the row's activity.
+    loose = basic & (jnp.arange(len(z)) >= n) & (jnp.isfinite(lower) | jnp.isfinite(upper))
+    activity, upper_is_nearer = jnp.clip(z, lower, upper), upper - z <= z - lower
+    least = jnp.where(loose, jnp.where(upper_is_nearer | fixed, activity, -jnp.inf), least)
+    most = jnp.where(loose, jnp.where(upper_is_nearer & ~fixed, jnp.inf, activity), most)
     found = Ranging(costs, Range(least[:n], most[:n]), Range(least[n:], most[n:]))
     return jax.tree.map(lambda own: jnp.where((codes == NO_BASIS).any(), jnp.nan, own), found)
 

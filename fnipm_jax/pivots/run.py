@@ -12,7 +12,7 @@ from fnipm_jax.pivots.form import Form
 from fnipm_jax.pivots.member import Vertex
 from fnipm_jax.pivots.qp_crossover import exact_pair
 from fnipm_jax.pivots.tile import Lead, Pivots
-from fnipm_jax.problems.solution import AT_LOWER, AT_UPPER, NO_BASIS, Basis
+from fnipm_jax.problems.solution import AT_LOWER, AT_UPPER, BASIC, NO_BASIS, Basis
 from fnipm_jax.problems.status import RUNNING, Status
 from fnipm_jax.runtime import lanes
 
@@ -98,4 +98,9 @@ class VertexSolve:
         guessed = jnp.where(hint.held, jnp.where(hint.w < 0, AT_UPPER, AT_LOWER), NO_BASIS)
         sides = form.sides(jnp.where(optimal, codes, guessed))
         face = cone.dual_part(sides, sides)
-        return outcome._replace(limit=self._prepared.limit(face, outcome.v, face))
+        limit = self._prepared.limit(face, outcome.v, face)
+        if self._pivots is not None:
+            # A basic variable is not held, even if it is fixed: the derivative is that of this very basis.
+            w = jnp.where(cone.spread(form.of_variables(codes == BASIC)), 0, limit.w)
+            limit = limit._replace(w=w, unknowns=form.unknowns(codes))
+        return outcome._replace(limit=limit)

@@ -24,7 +24,7 @@ MOST_SHAPES = 4
 NEGLIGIBLE_SECONDS = 0.02
 """A shape that saves less than this is not worth its compilation."""
 LARGEST_PADDED = 1 << 18
-"""A sparse problem with more entries than this, zeros included, is solved by itself."""
+"""A problem whose sparse A or P has more entries than this, zeros included, is solved by itself."""
 
 Shape = tuple[int, int]
 
@@ -154,6 +154,10 @@ def _shape_of(problem: Any, index: int) -> Shape:
     return problem.A.shape
 
 
+def _is_large_and_sparse(matrix: Any) -> bool:
+    return isinstance(matrix, SparseMatrix) and math.prod(matrix.shape) > LARGEST_PADDED
+
+
 def solve_list(problems: Sequence[Any], starts: Any, solvers: Solvers) -> list[Solution]:
     """The solutions, in the order of the list."""
     shapes = [_shape_of(problem, index) for index, problem in enumerate(problems)]
@@ -166,7 +170,7 @@ def solve_list(problems: Sequence[Any], starts: Any, solvers: Solvers) -> list[S
     solutions: list[Any] = [None] * len(problems)
     kinds: dict[tuple[bool, np.dtype], list[int]] = {}
     for index, problem in enumerate(problems):
-        if isinstance(problem.A, SparseMatrix) and math.prod(shapes[index]) > LARGEST_PADDED:
+        if any(_is_large_and_sparse(getattr(problem, name)) for name in problem.matrices):
             solutions[index] = solvers.one(problem, index, starts and starts[index])
         else:
             kinds.setdefault((isinstance(problem, QP), _precision(problem)), []).append(index)

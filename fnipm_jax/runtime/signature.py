@@ -161,6 +161,8 @@ def _signature(
         lengths = structure.variables - structure.slacks, structure.rows
         codes: list[Any] = [jax.ShapeDtypeStruct((length,), np.int32) for length in lengths]
         blank = blank._replace(basis=Basis(*codes))
+        if problem.quadratic is None and blank.limit is not None:
+            blank = blank._replace(limit=blank.limit._replace(unknowns=(blank.v, blank.y)))
     request = Request(
         structure,
         blank.y.dtype.itemsize,

@@ -69,6 +69,8 @@ def solve_watched(signature: Signature, arguments: Arguments, time_limit: float 
     problem, settings, start = jax.device_put(arguments)
     saved = jax.tree.map(lambda leaf: jax.device_put(np.zeros(leaf.shape, leaf.dtype), may_alias=False), shapes)
     deadline, length = time.perf_counter() + (np.inf if time_limit is None else time_limit), 2
+    if time_limit == 0:
+        settings = settings._replace(max_iter=np.zeros((), np.int32))
     shown = sys.stderr is not None and sys.stderr.isatty()
     line = tqdm(bar_format="solving: {elapsed}{postfix}", disable=not shown, leave=False, delay=SLICE_SECONDS)
     with interrupts.noted() as interrupted, line:

@@ -26,6 +26,7 @@ pytestmark = pytest.mark.usefixtures("unoptimized")
 BAKERY = files("fnipm_jax") / "examples" / "bakery.mps"
 HYPERBOLA = files("fnipm_jax") / "examples" / "hyperbola.dat-s"
 DISC = files("fnipm_jax") / "examples" / "disc.cbf"
+KNAPSACK = [("a", 60, 10), ("b", 100, 20), ("=c", 120, 30)]
 
 
 def edited(example, *changes):
@@ -422,3 +423,22 @@ def test_other_methods(fnipm, method):
 def test_cplex_lp(fnipm):
     Path("model.lp").write_text("Maximize\n gain: x + 2 y\nSubject To\n cap: x + y <= 4\nEnd\n")
     assert fnipm("solve", "model.lp", "--json").report["objective"] == pytest.approx(8)
+
+
+def test_a_knapsack_is_refused_unless_its_relaxation_is_asked_for(fnipm):
+    columns = "".join(f" {name} c {gain} r {weight}\n" for name, gain, weight in KNAPSACK)
+    marked = f" M 'MARKER' 'INTORG'\n{columns} M 'MARKER' 'INTEND'\n"
+    Path("k.mps").write_text(f"*SENSE:Maximize\nROWS\n N c\n L r\nCOLUMNS\n{marked}RHS\n b r 50\nENDATA\n")
+    refusal = fnipm("solve", "k.mps", "--out", "out.json").refusal
+    assert "k.mps:7: variable 'a' is integer" in refusal and "use --relax" in refusal
+    assert not Path("out.json").exists()
+
+    run = fnipm("solve", "k.mps", "--relax", "--out", "out.json")
+    assert "this solves the relaxation, without 3 integrality constraints (a, b, =c)" in run.out
+    assert saved()["objective"] == pytest.approx(240) and saved()["format_version"] == 3
+    assert saved()["relaxed"] == {"integer_columns": ["a", "b", "=c"], "rank_one_blocks": []}
+    assert (
+        fnipm("solve", "k.mps", "--relax", "--json", "--out", "out.csv").report["relaxed"] == saved()["relaxed"]
+    )
+    assert "relaxed_integer_column,'=c," in Path("out.csv").read_text()
+    assert fnipm("solve", "k.mps", "k.mps", "--relax").out.endswith("  relaxed\n")

@@ -339,13 +339,14 @@ def test_far_bounds_leave_random_smoothed_jacobians_alone(far):
 @pytest.mark.parametrize(
     "order", [3, pytest.param(10, marks=pytest.mark.slow), pytest.param(20, marks=pytest.mark.slow)]
 )
-def test_transport_with_marginals_that_were_normalised_in_float32(order):
+@pytest.mark.parametrize("linear_solver", ["auto", pytest.param("sparse", marks=pytest.mark.slow)])
+def test_transport_with_marginals_that_were_normalised_in_float32(order, linear_solver):
     rng, same, all_of = np.random.default_rng(order), np.eye(order), np.ones(order)
     masses = rng.uniform(0.1, 1, (50, 2, order)).astype(np.float32)
     masses /= masses.sum(-1, keepdims=True)
     A = np.vstack([np.kron(same, all_of), np.kron(all_of, same)])
     lps = fn.LP(A, masses.reshape(50, -1).astype(float), rng.uniform(0, 1, (50, order**2)))
     for tol in (1e-4, 1e-5, 1e-6):
-        solutions = fn.solve_batch(lps, tol=tol)
+        solutions = fn.solve_batch(lps, tol=tol, linear_solver=linear_solver)
         assert (np.asarray(solutions.status) == Status.OPTIMAL).all() and fn.verify(lps, solutions, tol)
         assert np.median(solutions.iterations) < 12

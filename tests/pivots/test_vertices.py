@@ -124,7 +124,45 @@ def test_ranging_equals_that_of_highs(maximize):
         np.testing.assert_allclose(own.costs, costs, 1e-8)
         for kind, found, codes in zip(("col", "row"), own[1:], member(solutions.basis, index), strict=True):
             theirs = np.array([getattr(expected, f"{kind}_bound_{way}").value_ for way in ("dn", "up")])
-            np.testing.assert_allclose(found, np.where(codes == 1, np.nan, theirs), 1e-8)
+            np.testing.assert_allclose(np.array(found)[:, codes != 1], theirs[:, codes != 1], 1e-8)
+        assert np.isnan(own.columns.lower[solutions.basis.columns[index] == 1]).all()
+
+
+def test_the_limit_of_a_loose_row_can_move_up_to_its_activity():
+    rows = [[1.0, 1], [1, 0], [0, 1], [1, 2], [1, -1]]
+    lp = fn.GeneralLP(rows, [1.0, 2], [3, -INF, -2, 2, -INF], [INF, 7, INF, 9, INF], 0, None)
+    ranges = fn.ranging(lp, fn.solve(lp, fn.Simplex())).rows  # x = (3, 0)
+    np.testing.assert_array_equal(np.array(ranges)[:, 1:], [[3, -INF, -INF, np.nan], [INF, 0, 3, np.nan]])
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_float32_ranging_keeps_the_ends_that_small_rates_set(x64):
+    # The cost of x₀ moves the reduced cost of x₁ at the rate of 1e-5, which no scaling of A reveals.
+    A = np.float32([[1, 1, 1 + 2**-16], [0, 1, 1]])
+    lp = fn.LP(A, np.float32([2, 1]), np.float32([0, 1, 1 + 2**-5]))
+    with jax.enable_x64(x64):
+        solution = fn.solve(lp, fn.Simplex())
+        batch = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), (lp, solution))
+        for ranges in (fn.ranging(lp, solution), member(jax.jit(jax.vmap(fn.ranging))(*batch), 1)):
+            assert ranges.costs.upper.dtype == np.float32 and ranges.costs.upper[0] == pytest.approx(2**11)
+
+
+@each_way
+@pytest.mark.parametrize("bounds", [(None, None), ([-INF, 0.5, -INF], [INF, 0.5, INF])], ids=["free", "fixed"])
+@pytest.mark.parametrize("senses", ["", "EE"], ids=["traced sides", "equations"])
+@pytest.mark.slow
+def test_the_derivative_is_that_of_the_returned_basis_among_ties(way, bounds, senses):
+    def vertex(t):
+        sides = jnp.full(2, t[0])
+        lp = fn.GeneralLP(np.ones((2, 3)), jnp.full(3, t[1]), sides, sides + 0, *bounds, row_senses=senses)
+        solution = fn.solve(lp, **WAYS[way])
+        return jnp.append(solution.x, solution.y)
+
+    t, vertex = np.array([2.0, 3.0]), jax.jit(vertex)
+    differences = np.transpose([(vertex(t + step) - vertex(t - step)) / 2e-3 for step in 1e-3 * np.eye(2)])
+    assert abs(differences).sum() == pytest.approx(2)
+    np.testing.assert_allclose(jax.jacfwd(vertex)(t), differences, atol=1e-7)
+    np.testing.assert_allclose(jax.jacrev(vertex)(t), differences, atol=1e-7)
 
 
 def test_ranging_says_what_it_lacks():

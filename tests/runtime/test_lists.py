@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -78,3 +79,10 @@ def test_bad_lists():
         fn.solve_batch([lp], start=[])
     with pytest.raises(ValueError, match="tol must be a number, or"):
         fn.solve_batch([lp], tol=[1e-6, 1e-6])
+
+
+def test_a_large_sparse_p_stays_sparse():
+    n = 30_000
+    qp = fn.QP(scipy.sparse.eye_array(n), np.ones((1, n)), np.zeros(n), n, n, None, None)
+    alone = lists.Solvers(one=lambda problem, *_: problem, batch=lambda *_: pytest.fail("P was made dense"))
+    assert lists.solve_list([qp], None, alone)[0] is qp

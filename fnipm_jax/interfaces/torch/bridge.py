@@ -1,7 +1,7 @@
-"""A JAX function of one member as a differentiable PyTorch function of a batch. Arrays cross by DLPack."""
+"""A JAX function of one member as a PyTorch function of a batch, in the tensors' type and on their device."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from fnipm_jax.interfaces.torch.autograd import Program
 from fnipm_jax.problems.precision import refuse_masked
 from fnipm_jax.runtime import programs
 from fnipm_jax.runtime.devices import BatchSizes
@@ -48,88 +49,44 @@ class _ProgramKey(NamedTuple):
     settings: tuple[tuple[str, Hashable], ...]
     structure: Any
     batched: tuple[bool, ...]
-    moving: tuple[bool, ...]
-    """Which leaves need a gradient."""
 
 
-class _Program:
-    """The forward and the backward pass of one signature."""
+class _Batched:
+    """The program for the batches of one key, and the batch sizes that it has been compiled for."""
 
-    def __init__(self, signature: _ProgramKey) -> None:
-        self._signature, self.results, self.sizes = (
-            signature,
-            None,
-            functools.cache(lambda shapes: BatchSizes()),
-        )
-        self.forward = jax.jit(self._forward)
-        self.backward = jax.jit(lambda pullback, cotangents: pullback(cotangents))
+    def __init__(self, key: _ProgramKey) -> None:
+        self._key, self.program = key, Program(self._on_leaves)
+        self.sizes = functools.cache(lambda shapes: BatchSizes())
+        self.result_structure: Any = None
+        """Known once the program has been traced."""
 
-    def _forward(self, leaves: list[jax.Array]) -> tuple[list[jax.Array], Any]:
-        function, settings, structure, batched, moving = self._signature
+    def _on_leaves(self, leaves: list[jax.Array]) -> list[jax.Array]:
+        function, settings, structure, batched = self._key
 
         def member(leaves: list[jax.Array]) -> Any:
             return function(**structure.unflatten(leaves), **dict(settings))
 
-        def solve(*moved: jax.Array) -> tuple[list[jax.Array], list[jax.Array]]:
-            given = iter(moved)
-            own = [next(given) if moves else leaf for leaf, moves in zip(leaves, moving, strict=True)]
-            axes = ([0 if has_axis else None for has_axis in batched],)
-            results, self.results = jax.tree.flatten((jax.vmap(member, axes) if any(batched) else member)(own))
-            if any(map(jnp.iscomplexobj, results)):
-                raise ValueError("complex variables are not supported in PyTorch")
-            return [leaf for leaf in results if jnp.issubdtype(leaf.dtype, jnp.floating)], results
+        axes = ([0 if has_axis else None for has_axis in batched],)
+        solve = jax.vmap(member, axes) if any(batched) else member
+        results, self.result_structure = jax.tree.flatten(solve(leaves))
+        if any(map(jnp.iscomplexobj, results)):
+            raise ValueError("complex variables are not supported in PyTorch")
+        return results
 
-        if not any(moving):
-            return solve()[1], None
-        _, pullback, results = jax.vjp(
-            solve, *(leaf for leaf, moves in zip(leaves, moving, strict=True) if moves), has_aux=True
-        )
-        return results, pullback
-
-
-_program = programs.watch.cached(_Program)
-
-
-def _to_jax(tensor: Tensor, size: int | None = None, fill: Any = None) -> jax.Array:
-    """A batch is lengthened to `size`, by its last member or by `fill`."""
-    tensor = tensor.detach()
-    if size is not None and size > len(tensor):
-        last = tensor[-1:] if fill is None else torch.full_like(tensor[-1:], fill)
-        tensor = torch.cat([tensor, last.expand(size - len(tensor), *tensor.shape[1:])])
-    # The backward pass reads the data again, so it gets a copy that the caller cannot change.
-    return jax.dlpack.from_dlpack(tensor.clone(memory_format=torch.contiguous_format))
-
-
-class _Solve(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, signature: _ProgramKey, count: int | None, wide: bool, *leaves: Tensor) -> Any:
-        program, pairs = _program(signature), list(zip(leaves, signature.batched, strict=True))
-        shapes = wide, *(leaf.shape[own:] for leaf, own in pairs)
-        size = count and program.sizes(shapes).size_for(count, most_pieces=1)
-        with jax.enable_x64(wide):
-            results, pullback = program.forward([_to_jax(leaf, size if own else None) for leaf, own in pairs])
-        tensors = [
-            torch.from_dlpack(leaf) if count == size else torch.from_dlpack(leaf)[:count].clone()
-            for leaf in results
+    def __call__(self, leaves: list[Tensor], count: int | None) -> Sequence[Tensor]:
+        """The results. A batch is lengthened by copies of its last member, to a size that is compiled."""
+        pairs = list(zip(leaves, self._key.batched, strict=True))
+        shapes = leaves[0].dtype, *(leaf.shape[has_axis:] for leaf, has_axis in pairs)
+        if not count or not (missing := self.sizes(shapes).size_for(count, most_pieces=1) - count):
+            return self.program(leaves)
+        padded = [
+            torch.cat([leaf, leaf[-1:].detach().expand(missing, *leaf.shape[1:])]) if has_axis else leaf
+            for leaf, has_axis in pairs
         ]
-        ctx.state = signature, program, pullback, count, size, wide
-        ctx.real = [leaf.is_floating_point() for leaf in tensors]
-        return tuple(tensors)
+        return [result[:count].clone() for result in self.program(padded)]
 
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, *cotangents: Tensor) -> Any:
-        signature, program, pullback, count, size, wide = ctx.state
-        with jax.enable_x64(wide):
-            given = [_to_jax(own, size, 0) for own, real in zip(cotangents, ctx.real, strict=True) if real]
-            found = map(torch.from_dlpack, program.backward(pullback, given))
-        pairs = zip(signature.moving, signature.batched, strict=True)
-        return (
-            None,
-            None,
-            None,
-            *((next(found)[:count] if own else next(found)) if moves else None for moves, own in pairs),
-        )
+
+_batched = programs.watch.cached(_Batched)
 
 
 def call(function: Callable[..., Any], arguments: dict[str, Argument], settings: dict[str, Any]) -> Any:
@@ -149,13 +106,12 @@ def call(function: Callable[..., Any], arguments: dict[str, Argument], settings:
     # A device that JAX lacks is served through the CPU, and a half precision through float32.
     place = device if (device.type, jax.default_backend()) == ("cuda", "gpu") else torch.device("cpu")
     working = torch.promote_types(dtype, torch.float32)
-    leaves = [torch.as_tensor(leaf).to(place, working) for leaf in leaves]
-    moving = tuple(leaf.requires_grad and torch.is_grad_enabled() for leaf in leaves)
-    signature = _ProgramKey(
-        function, tuple(sorted(settings.items())), structure, tuple(own for _, own in by_leaf), moving
-    )
+    # The backward pass reads the data again, so it gets a copy that the caller cannot change.
+    leaves = [torch.as_tensor(leaf).to(place, working, copy=True) for leaf in leaves]
+    key = _ProgramKey(function, tuple(sorted(settings.items())), structure, tuple(flag for _, flag in by_leaf))
     programs.watch.make_room()
-    results = _Solve.apply(signature, next(iter(counts.values()), None), working == torch.float64, *leaves)
-    return _program(signature).results.unflatten(  # type: ignore[attr-defined]
+    batched = _batched(key)
+    results = batched(leaves, next(iter(counts.values()), None))
+    return batched.result_structure.unflatten(
         leaf.to(device, dtype if leaf.is_floating_point() else leaf.dtype) for leaf in results
     )

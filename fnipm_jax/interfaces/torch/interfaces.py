@@ -18,7 +18,7 @@ from fnipm_jax.interfaces.torch.bridge import Argument, argument, call
 from fnipm_jax.ipm.adaptive import Adaptive
 from fnipm_jax.ipm.method import Method
 
-_SETTINGS = ("method", "tol", "max_iter", "linear_solver", "crossover")
+_SETTINGS = ("method", "tol", "max_iter", "linear_solver", "crossover", "retry")
 
 
 def _call(function: Any, arrays: dict[str, tuple[Any, int]], options: dict[str, Any], **fixed: Any) -> Any:
@@ -41,6 +41,7 @@ def _call(function: Any, arrays: dict[str, tuple[Any, int]], options: dict[str, 
     return call(function, arguments, options | fixed)
 
 
+@torch.compiler.disable
 def solve_qp(
     P: Any,
     q: Any,
@@ -75,6 +76,7 @@ def solve_qp(
     return _call(qp_interface.solve_qp, arrays, options)
 
 
+@torch.compiler.disable
 def linprog(
     c: Any,
     A_ub: Any = None,
@@ -138,6 +140,7 @@ class Layer(torch.nn.Module):
             functools.partial(_by_name, own) for own in (self._layer, self._layer.solve)
         )
 
+    @torch.compiler.disable
     def _run(self, function: Any, values: tuple[Any, ...], options: dict[str, Any]) -> Any:
         if len(values) != len(parameters := self._layer.parameters):
             names = ", ".join(parameter.name() for parameter in parameters)
