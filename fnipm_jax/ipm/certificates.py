@@ -22,6 +22,9 @@ FAR = 1e4
 """A ray must rule out all points up to this multiple of the data, and of the equilibrated unit."""
 MARGIN = 100.0
 """The loop pursues a ray that is this much better than promised, with the error 1, until it stalls."""
+WITHIN_TOLERANCE = 1.5 * MARGIN
+"""The error that marks a sound ray y whose contradiction is below a quarter of the tolerance. Such a problem
+should be OPTIMAL, so the ray is the answer only if no solution is found."""
 
 
 class Rays(NamedTuple):
@@ -84,14 +87,13 @@ def infeasibility(test: StoppingTest, y: Array, s: Tree, images: Images, sizes: 
         # A multiplier within the error of zero counts as a violation, and does not call on a far bound.
         s = jnp.where((h < 0) & (s <= ray_tol(y.dtype) / MARGIN * cone.spread(terms)), 0, s)
     gains = lanes.partial_map(jnp.multiply, h, s)
-    # A contradiction of less than a quarter of the tolerance does not make a problem infeasible.
     sums = (
         (model.b * y, gains),
         lanes.absolute((test.b_size * y, gains)),
-        test.row_tolerances() / 4 * jnp.abs(y),
+        test.row_tolerances() * jnp.abs(y),
     )
-    value, error = _error(cone.sizes(cone.dual_residual(reduced, s)), terms, sums)
-    return y / value, error
+    value, error, tolerance = _error(cone.sizes(cone.dual_residual(reduced, s)), terms, sums)
+    return y / value, jnp.where((error <= MARGIN) & (4 * value <= tolerance), WITHIN_TOLERANCE, error)
 
 
 def _unboundedness(test: StoppingTest, v: Tree, images: Images, sizes: Images) -> tuple[Tree, Array]:
@@ -108,25 +110,27 @@ def _unboundedness(test: StoppingTest, v: Tree, images: Images, sizes: Images) -
             (terms, lanes.multiply(units, sizes.curvature)),
         )
     gains = lanes.scale(-1.0, lanes.multiply(model.c, v))
-    least = lanes.scale(1e-2 * test.tol, lanes.multiply(test.column_unit, lanes.absolute(v)))
-    value, error = _error(violation, terms, (gains, lanes.absolute(gains), least))
+    tolerances = lanes.scale(test.tol, lanes.multiply(test.column_unit, lanes.absolute(v)))
+    value, error, _ = _error(violation, terms, (gains, lanes.absolute(gains), tolerances))
     return lanes.scale(1 / value, v), error
 
 
-def _error(violation: Tree, terms: Tree, sums: tuple[Tree, Tree, Tree]) -> tuple[Array, Array]:
-    """The value of a ray and its error. `sums` give that value, its terms' size, and the least that counts.
+def _error(violation: Tree, terms: Tree, sums: tuple[Tree, Tree, Tree]) -> tuple[Array, Array, Array]:
+    """The value of a ray, its error, and the value that the tolerance allows.
+
+    `sums` have the terms of the first, their magnitudes, and the terms of the last.
 
     A feasible problem without an interior has exact rays of value 0, and a small violation can buy them a small
     value. So the value must also be far larger than the violation could explain, and than its own rounding.
     """
     shares = jax.tree.map(lambda a, b: jnp.where(a == 0, 0, a / b), violation, terms)
-    value, size, least, relative, absolute = lanes.reductions(sums, [shares, violation])
+    value, size, tolerance, relative, absolute = lanes.reductions(sums, [shares, violation])
     eps = jnp.finfo(value.dtype).eps
     promised = jnp.minimum(value / (100 * FAR * size), 0.9 * ray_tol(value.dtype))
     pursued = promised / (MARGIN if value.dtype == jnp.float64 else 1)
     error = jnp.maximum(relative / jnp.maximum(pursued, 16 * eps), FAR * absolute / value)
     passes = (relative <= promised) & (FAR**2 * absolute <= value)
     error = jnp.where(passes | (error <= 1), error, jnp.maximum(error, 2 * MARGIN))
-    # The norms of a ray that is too short underflow, and would show no violation.
-    least = jnp.maximum(least, float(jnp.finfo(value.dtype).tiny) ** (1 / 3))
-    return value, once(jnp.where((value > jnp.maximum(least, 8 * eps * size)) & (error >= 0), error, jnp.inf))
+    # The last floor is there because the norms of a shorter ray underflow, and would show no violation.
+    least = jnp.maximum(jnp.maximum(tolerance / 100, 8 * eps * size), jnp.finfo(value.dtype).tiny ** (1 / 3))
+    return value, once(jnp.where((value > least) & (error >= 0), error, jnp.inf)), tolerance

@@ -20,6 +20,7 @@ from fnipm_jax.ipm.careful import auxiliary, phases
 from fnipm_jax.ipm.careful.auxiliary import PhaseData
 from fnipm_jax.ipm.careful.phases import LINEAR, OPTIMISING, PROJECTIONS, Phase, among
 from fnipm_jax.ipm.careful.progress import BestSoFar, Evaluated, Monitor
+from fnipm_jax.ipm.certificates import WITHIN_TOLERANCE
 from fnipm_jax.ipm.method import InteriorPointMethod, Notes, State
 from fnipm_jax.ipm.model import Images, Model, Point, Residuals
 from fnipm_jax.ipm.prepare import Answer, Prepared
@@ -141,6 +142,9 @@ class CarefulLoop:
     def answer(self, end: CarefulCarry) -> Answer:
         """The answer at the end of a run."""
         model, found = self.model, end.found
+        unsolved = (found.status == Status.INACCURATE) | (found.status == Status.NUMERICAL_ERROR)
+        refuted = unsolved & (found.rays.infeasible == WITHIN_TOLERANCE)
+        found = found._replace(status=jnp.where(refuted, jnp.int32(Status.PRIMAL_INFEASIBLE), found.status))
         if end.face is not None:
             # A linear program has a strictly complementary optimum, so only rounding can blur its face.
             reliable = end.face.clear if is_linear_program(model) else found.differentiable

@@ -7,7 +7,7 @@ from jax import Array
 
 from fnipm_jax.derivatives.face import differentiable
 from fnipm_jax.ipm.careful.phases import LINEAR, OPTIMISING, PROJECTIONS, SEARCHES, Ending, Phase, among
-from fnipm_jax.ipm.certificates import MARGIN, Rays, likely_error, rays_of
+from fnipm_jax.ipm.certificates import MARGIN, WITHIN_TOLERANCE, Rays, likely_error, rays_of
 from fnipm_jax.ipm.method import InteriorPointMethod, State
 from fnipm_jax.ipm.model import Images, Model, Point, Residuals
 from fnipm_jax.ipm.smoothing import is_centred
@@ -86,7 +86,11 @@ class BestSoFar(NamedTuple):
     def reopened(self, beginning: Array, phase: Array) -> "BestSoFar":
         """The same where a phase begins. Its progress counts anew, and a centre has errors of its own."""
         solving, smoothing = beginning & ~among(phase, LINEAR), beginning & (phase == Phase.SMOOTHING)
-        infeasible, unbounded = (jnp.where(solving, jnp.inf, error) for error in self.rays[2:])
+        # A ray that is kept as the last resort outlasts the solves that look for something better.
+        infeasible = jnp.where(
+            solving & (self.rays.infeasible != WITHIN_TOLERANCE), jnp.inf, self.rays.infeasible
+        )
+        unbounded = jnp.where(solving, jnp.inf, self.rays.unbounded)
         errors = Errors(*(jnp.where(smoothing, jnp.inf, error) for error in self.best.errors))
         return self._replace(
             best=self.best._replace(errors=errors),
