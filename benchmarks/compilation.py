@@ -3,6 +3,7 @@
 Each program is compiled in a new process. The programs take turns, and each one's best round counts.
 """
 
+import functools
 import json
 import sys
 from collections.abc import Callable
@@ -38,8 +39,8 @@ def _qps(rng: np.random.Generator, count: int, equalities: int = EQUALITIES) -> 
     return root @ root.mT / N + 0.1 * np.eye(N), rng.normal(size=(count, N)), G, h, A, np.matvec(A, x)
 
 
-def _ours(*data: Any) -> Any:
-    return fn.solve_qp(*data, lb=-1.0, ub=1.0).x
+def _ours(*data: Any, retry: bool = True) -> Any:
+    return fn.solve_qp(*data, lb=-1.0, ub=1.0, retry=retry).x
 
 
 def _qpax(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any) -> Any:
@@ -112,7 +113,9 @@ CASES = {
     "LP": Case(lambda rng: _jitted(fn.solve_batch, _lps(rng))),
     "LP, plain call": _plain(_lps),
     "QP": _batch(_ours),
+    "QP, retry=False": _batch(functools.partial(_ours, retry=False)),
     "QP, gradient": _gradient(_ours),
+    "QP, gradient, retry=False": _gradient(functools.partial(_ours, retry=False)),
     "QP, gradient of a float32 scan": Case(_rollout, PEER_GRADIENT),
     **{name: _plain(lambda rng, own=own: own(rng).problem()) for name, own in models.WORKLOADS.items()},
     "SOCP": Case(lambda rng: _jitted(fn.solve_batch, _socps(rng))),
