@@ -63,7 +63,7 @@ def load(path: str, limits: Limits, encoding: str | None = None) -> Source:
             data = _contents(path, file, limits)
         except LineError as cause:
             raise FileFormatError(path, None, str(cause)) from None
-    text, assumed = _decode(path, data, encoding)
+    text, assumed = _decode(path, data, encoding) if data else ("", None)
     # DOS programs end a text file with Ctrl-Z.
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
