@@ -20,7 +20,7 @@ THOROUGH = """
     problems/quadratic/test_derivatives problems/quadratic/test_rays problems/quadratic/test_single_precision
     problems/quadratic/test_solve_qp problems/test_conic problems/test_random problems/test_senses
     runtime/test_gpu_programs runtime/test_modes runtime/test_transforms test_compat test_linprog_against_scipy
-    test_results test_torch test_torch_transforms runtime/test_xla
+    test_results test_torch test_torch_transforms runtime/test_xla cvxpy/test_solver classical/test_infeasible
 """.split()  # noqa: SIM905
 """The modules that compile most for their few tests. Those share programs, so a module is left out whole."""
 
