@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import fnipm_jax as fn
 from benchmarks.checks import ACCURACY
 
 COLLECTIONS = ("netlib", "infeasible", "sdplib", "formats", "maros", "kennington", "cblib")
@@ -14,8 +15,8 @@ DEFAULT_FOLDER = Path(os.environ.get("FNIPM_DATA", Path(__file__).resolve().pare
 
 _STATUSES = {"infeasible": "primal_infeasible", "unbounded": "dual_infeasible"}
 _DEFINITE = ("optimal", "primal_infeasible", "dual_infeasible")
-_OWN_READING = {"qpsreader-milp": "dual_infeasible"}
-"""`fn.read` takes a negative upper bound to remove the lower one; the table has the other convention."""
+_CHOSEN_BOUNDS = {("infeasible", "greenbea.mps.gz"): "80BOUND"}
+"""For a file whose sets of bounds disagree, the first set."""
 _UNSETTLED = ("hinf12", "hinf13", "hinf15", "cplex2")
 """No reliable value is known for the first three. The last is infeasible by less than usual tolerances."""
 
@@ -49,10 +50,15 @@ def _reference(folder: Path, row: dict[str, str]) -> Reference:
         next(folder.glob(f"{name}.*"), folder / name),
         int(row.get("rows") or row["m"]),
         int(row.get("cols") or row["n"]),
-        _OWN_READING.get(name) or _STATUSES.get(row["status"], row["status"]),
+        _STATUSES.get(row["status"], row["status"]),
         objective,
         float(row.get("last_digit_unit") or doubt),
     )
+
+
+def read(path: Path) -> Any:
+    """The problem that a file's reference is for, which is the relaxation if it has integer variables."""
+    return fn.read(path, relax=True, bounds=_CHOSEN_BOUNDS.get((path.parent.name, path.name)))
 
 
 def main_group(collection: str, problem: Reference) -> bool:

@@ -24,7 +24,7 @@ import numpy as np
 import scipy.sparse
 
 import fnipm_jax as fn
-from benchmarks import checks, machine
+from benchmarks import checks, machine, references
 from benchmarks.compile_clock import compiling
 from benchmarks.race import OURS
 from benchmarks.solvers import drivers
@@ -224,7 +224,7 @@ def _watch_memory(limit: float) -> None:
 
 def _read(path: str, seed: int) -> Any:
     with warnings.catch_warnings(action="ignore"):
-        problem = fn.read(path, relax=True)
+        problem = references.read(Path(path))
     return shuffled(problem, seed) if seed else problem
 
 
@@ -235,6 +235,8 @@ def _answer(solver: str, path: str, memory_bytes: str, seed: str) -> None:
         answer = SOLVERS[solver](path if solver == "csdp" else _read(path, int(seed)))
     except ImportError:
         answer = {"status": "not_installed"}
+    except fn.FileFormatError:
+        answer = {"status": "refused"}
     if not math.isfinite(answer.get("objective", math.nan)):
         answer["objective"] = None
     print(json.dumps(answer | {"peak_bytes": machine.peak_bytes()}))

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.sparse import csc_array
 
+from benchmarks.references import read as read_as_referenced
 from fnipm_jax.files import read
 from fnipm_jax.problems.conic import PSD, NonNegative
 from fnipm_jax.problems.quadratic import QP
@@ -32,7 +33,7 @@ def test_lp_dimensions(path, reference):
     if "negative UP" in reference.get("features", ""):
         assert "add an MI or LO bound" in refusal(path, relax=True).cause
         return
-    A = read(path, relax=True).A.to_scipy()
+    A = read_as_referenced(path).A.to_scipy()
     assert (*A.shape, A.count_nonzero()) == tuple(int(reference[key]) for key in ("rows", "cols", "nonzeros"))
 
 
