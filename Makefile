@@ -19,9 +19,9 @@ test-slow: $(VENV)/.dev
 # On the lower bounds of pyproject.toml, in an environment of its own: the quick tests of each part that calls
 # on JAX's internals, NumPy, SciPy or an extra. The solver's arithmetic is the same in every version, so
 # it is compiled without optimization.
-OLDEST_TESTS := tests/runtime tests/test_linprog.py tests/kkt/linalg tests/files \
-	tests/storage tests/plots tests/cvxpy/test_solver.py tests/cvxpy/test_solves.py tests/problems/test_conic.py \
-	tests/derivatives/test_linear.py tests/cli/test_solve.py
+OLDEST_TESTS := tests/runtime/test_xla.py tests/runtime/test_call.py tests/test_linprog.py \
+	tests/kkt/linalg/test_tape.py tests/files/test_reader.py tests/files/test_mps.py tests/files/test_cbf.py \
+	tests/storage tests/plots tests/cvxpy/test_solver.py tests/cli/test_solve.py
 test-oldest:
 	$(PYTHON) -m venv --clear .venv-oldest
 	.venv-oldest/bin/python .ci/oldest.py >.venv-oldest/constraints.txt
