@@ -53,6 +53,8 @@ def available() -> bool:
     """
     if any(library in os.environ.get("XLA_FLAGS", "") for library in ("onednn", "xnn", "ynn")):
         return False
+    if not isinstance(lax.add_p.get_bind_params({}), dict):  # `_evaluate` cannot bind an older JAX's equations.
+        return False
 
     def probe(x: Array) -> Array:
         (shifted,) = _marked(lambda x: [x + 1], [x])(x)

@@ -19,8 +19,11 @@ PROGRAMS = {
         lps.c
     ),
 }
+# From this version on, a mark that stops working must fail these tests and not skip them.
+needs_marks = pytest.mark.skipif(jax.__version_info__ < (0, 10, 2), reason="this JAX gets no marked calls")
 
 
+@needs_marks
 def test_xla_still_compiles_a_marked_call_as_one_function():
     assert calls.available(), "without the mark, small problems are several times slower; see runtime/calls.py"
 
@@ -39,6 +42,7 @@ def kernels_in(lowered):
 
 @pytest.mark.parametrize("size", [(5, 10), (16, 32)], ids=str)
 @pytest.mark.parametrize(("name", "kernels"), [("solve_batch", 2), ("linprog", 2), ("gradient", 3)])
+@needs_marks
 def test_each_attempt_at_small_lps_is_one_kernel(name, kernels, size):
     assert kernels_in(jax.jit(PROGRAMS[name]).lower(planted_lps(64, *size)[0])) == kernels
 
@@ -48,12 +52,14 @@ def test_each_attempt_at_small_lps_is_one_kernel(name, kernels, size):
     [jax.lax.linalg.cholesky_p.bind, lambda a: a @ a, lambda a: a.sum(), jnp.sort],
     ids=["cholesky", "matrix product", "long sum", "sort"],
 )
+@needs_marks
 def test_a_function_that_may_call_a_library_is_not_marked(function, monkeypatch):
     monkeypatch.setattr(calls, "LEAST_STRETCH", 1)
     program = jax.jit(lambda a: calls.in_calls(function, [a])(a))
     assert kernels_in(program.lower(jnp.eye(64))) == 0
 
 
+@needs_marks
 def test_the_stretches_between_library_calls_are_marked(monkeypatch):
     def function(a):
         return jax.lax.fori_loop(0, 3, lambda _, a: jnp.sqrt(abs((2 * a + 1) @ a) + 2), a)
@@ -64,6 +70,7 @@ def test_the_stretches_between_library_calls_are_marked(monkeypatch):
     np.testing.assert_allclose(program(a), function(a), rtol=1e-12)
 
 
+@needs_marks
 def test_a_long_stretch_is_cut(monkeypatch):
     monkeypatch.setattr(calls, "LONGEST_STRETCH", 100)
 
@@ -201,6 +208,7 @@ def test_a_long_reduction_compiles_in_a_call_when_one_of_its_results_is_read():
     assert jax.jit(lambda array: calls.call(first, [array], True))(array)[0] == 20_000
 
 
+@needs_marks
 def test_a_product_that_nothing_needs_is_not_kept_for_a_call():
     def function(a):
         unused, kept = a @ a, a
