@@ -88,6 +88,7 @@ def test_an_array_that_is_computed_once_keeps_its_bits():
     assert np.asarray(jax.jit(xla.once)(values)).tobytes() == values.tobytes()
 
 
+@needs_marks
 def test_a_kernel_may_have_unused_constant_and_empty_arguments():
     def program(a):
         arguments = [a, 2 * a, jnp.float64(3), jnp.zeros((0, 2))]
@@ -190,6 +191,7 @@ def test_both_ways_agree_where_lanes_share_data(name, monkeypatch):
         np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-6)
 
 
+@needs_marks
 def test_a_call_with_a_large_result_compiles_on_several_cores():
     def scaled(a, b):
         return [a * b + 1]
