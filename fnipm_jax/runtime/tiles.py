@@ -146,7 +146,6 @@ def _retried(call: Tiled, plan: Plan, operands: Sequence[Array], batch: Batch) -
     """The earlier results, with those of the members that are left solved again in tiles of their own."""
     (leaves, earlier), count, width = call.split(operands), math.prod(batch), plan.width
     earlier = [leaf.reshape(count, *result.shape) for leaf, result in zip(earlier, call.results, strict=True)]
-    left = earlier[-1] != ANSWERED
 
     def solved(tile: list[Array]) -> list[Array]:
         return _run_of_tiles(call, plan, None, tile, (width,), width)(
@@ -157,7 +156,10 @@ def _retried(call: Tiled, plan: Plan, operands: Sequence[Array], batch: Batch) -
         return solved([leaf.reshape(1, *leaf.shape[len(batch) :]) for leaf in leaves])
 
     def gathered(results: list[Array]) -> list[Array]:
-        queue, waiting = jnp.argsort(~left, stable=True), left.sum()
+        # The queue has an entry for every member, so it is sorted as one array of short integers.
+        indices = jnp.where(results[-1] != ANSWERED, jnp.arange(count, dtype=jnp.int32), jnp.int32(count))
+        queue = jnp.sort(indices, stable=False)
+        waiting = jnp.searchsorted(queue, jnp.int32(count))
 
         def one_tile(index: Array, results: list[Array]) -> list[Array]:
             # The last waiting member also fills the spare lanes of the last tile.
@@ -167,7 +169,7 @@ def _retried(call: Tiled, plan: Plan, operands: Sequence[Array], batch: Batch) -
 
         return lax.fori_loop(0, -(-waiting // width), one_tile, results)
 
-    results = lanes.if_any(left, lone if count == 1 else gathered, earlier)
+    results = lanes.if_any(earlier[-1] != ANSWERED, lone if count == 1 else gathered, earlier)
     return [result.reshape(*batch, *result.shape[1:]) for result in results]
 
 
