@@ -244,7 +244,7 @@ def _cache_directory() -> str | None:
     """The directory of the cache, created if need be, or None if it cannot be written."""
     try:
         directory = os.environ.get("JAX_COMPILATION_CACHE_DIR") or platformdirs.user_cache_dir(
-            "fnipm-jax", False
+            "fnipm-jax", appauthor=False
         )
         if "://" not in directory:
             # Entries are executable code, so the directory is private.

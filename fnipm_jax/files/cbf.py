@@ -167,8 +167,9 @@ class _Parser:
             (order,) = self._counts("the order of a matrix")
             if not order:
                 raise LineError("the order of a matrix must be at least 1")
-            self.limits.check_blocks(total := total + order**2)
+            self.limits.check("block_entries", total := total + order**2)
             self.orders[self.section].append(order)
+        self.limits.check_blocks(total)
         self.sizes[self.section] = count
 
     def _domain(self, word: str, size_word: str) -> Domain:

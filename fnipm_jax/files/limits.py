@@ -36,7 +36,7 @@ class Limits:
     def check_blocks(self, entries: int) -> None:
         """Refuse blocks that are over the limit or too large for this machine, which one line can ask for."""
         self.check("block_entries", entries)
-        needed, available = 8 * memory.VARIABLE_COPIES * entries, memory.host_capacity()
+        needed, available = sum(memory.data_needs(entries, 0, 8).values()), memory.host_capacity()
         if needed > available:
             raise LineError(
                 f"too large: its PSD blocks have {entries:,} entries, which take about "

@@ -117,7 +117,7 @@ class Form:
         signs = (codes == AT_LOWER).astype(self.lower.dtype) - (codes == AT_UPPER)
         return self.reduced(signs)
 
-    def of_variables(self, flags: Array) -> Array:
+    def flags_of_variables(self, flags: Array) -> Array:
         """For each of the model's variables, the flag of its column or of the row whose slack it is."""
         return self.reduced(flags.astype(self.lower.dtype)) != 0
 

@@ -101,6 +101,6 @@ class VertexSolve:
         limit = self._prepared.limit(face, outcome.v, face)
         if self._pivots is not None:
             # A basic variable is not held, even if it is fixed: the derivative is that of this very basis.
-            w = jnp.where(cone.spread(form.of_variables(codes == BASIC)), 0, limit.w)
+            w = jnp.where(cone.spread(form.flags_of_variables(codes == BASIC)), 0, limit.w)
             limit = limit._replace(w=w, unknowns=form.unknowns(codes))
         return outcome._replace(limit=limit)
