@@ -133,7 +133,7 @@ def test_sparse_matrices(linear_solver):
     cones = (*MIXED, fn.PSD(2)) if dense else MIXED
     parts = [planted(seed, cones=cones) for seed in range(6)]
     A, (b, c, x) = (
-        scipy.sparse.block_diag([part[0] for part in parts]),
+        scipy.sparse.block_diag([scipy.sparse.csr_array(part[0]) for part in parts]),
         map(np.concatenate, list(zip(*parts, strict=True))[1:]),
     )
     A, b = scipy.sparse.vstack([A, np.ones((1, len(x)))], format="csr"), np.append(b, x.sum())
