@@ -62,12 +62,15 @@ def solve_padded(
         )
     # The host has checked P already, unless it is not finite, which the program finds by itself.
     kinds = Kinds(slack_rows=tuple(range(rows)), slopes=None, free=False)
-    outcome = jax.tree.map(np.asarray, solve(padded.replace(kinds=kinds, vetted=True), start))
+    found = solve(padded.replace(kinds=kinds, vetted=True), start)
+    outcome = jax.tree.map(np.asarray, found)
 
     # The multipliers of the lower bounds come first, and an `LP` has no others.
     s = outcome.s[0, :n] if isinstance(problem, LP) else outcome.s[:, :n]
     outcome = outcome._replace(
         v=outcome.v[:n], y=outcome.y[:m], s=s, ray=(outcome.ray[0][:n], outcome.ray[1][:m])
     )
+    # To put an array on the device takes as long as an iteration, so those that need no cutting stay there.
+    outcome = outcome._replace(iterations=found.iterations, outer=found.outer, errors=found.errors)
     with np.errstate(invalid="ignore"):  # A report may subtract one infinite bound from another.
         return jax.device_put(problem.replace(kinds=kinds).report(outcome))

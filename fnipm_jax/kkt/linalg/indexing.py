@@ -52,6 +52,12 @@ def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
 
 
+def stable_order(keys: np.ndarray) -> np.ndarray:
+    """A stable `argsort` of whole numbers. NumPy's vectorised sort of plain values is several times faster."""
+    bits = len(keys).bit_length()
+    return np.sort(keys.astype(np.int64) << bits | np.arange(len(keys))) & (1 << bits) - 1
+
+
 def pair_count(counts: np.ndarray) -> int:
     """The number of `pairs_within` runs of these lengths."""
     return int((counts * (counts + 1) // 2).sum())

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fnipm_jax.kkt.linalg.indexing import rows_of, take
+from fnipm_jax.kkt.linalg.indexing import rows_of, stable_order, take
 from fnipm_jax.runtime import lanes
 from fnipm_jax.runtime.calls import call
 
@@ -57,7 +57,7 @@ class Sums:
 
     def __init__(self, targets: np.ndarray, sources: np.ndarray, size: int, in_calls: bool = False) -> None:
         lengths = np.bincount(targets, minlength=size)
-        order = np.argsort(targets, kind="stable")
+        order = stable_order(targets)
         target = targets[order]
         place = np.arange(len(order)) - (np.cumsum(lengths) - lengths)[target]
         depth, chunk = _cheapest_depths(lengths)

@@ -22,7 +22,7 @@ import numpy as np
 from jax import Array, lax
 
 from fnipm_jax.kkt.linalg.elimination import safe_pivot
-from fnipm_jax.kkt.linalg.indexing import pairs_within, rows_of, take
+from fnipm_jax.kkt.linalg.indexing import pairs_within, rows_of, stable_order, take
 from fnipm_jax.kkt.linalg.symbolic import Symbolic
 from fnipm_jax.runtime import lanes
 from fnipm_jax.runtime.calls import available, call
@@ -98,13 +98,16 @@ def _steps(
     group, column = np.divmod(slots - first, width)
     rows[ends[group] - 1, 1, column], all_signs[ends[group] - 1, 0, column] = scales, signs
 
-    order = np.argsort(terms.target, kind="stable")
-    target = terms.target[order] - first
-    index, term = np.divmod(np.arange(len(order)) - (np.cumsum(lengths) - lengths)[target], depth)
-    group, column = np.divmod(target, width)
-    index += (ends - counts)[group]
-    rows[index, 2 + 2 * term, column], rows[index, 3 + 2 * term, column] = terms.a[order], terms.b[order]
-    all_signs[index, 1 + term, column] = terms.sign[order]
+    # There is a term for each multiply-add of the factor. So each gets one flat index, from its operation's.
+    group, column = np.divmod(np.arange(len(lengths)), width)
+    starts = (ends - counts)[group] * depth - (np.cumsum(lengths) - lengths)
+    order = stable_order(terms.target)
+    position = np.empty(len(order), int)
+    position[order] = np.repeat(starts, lengths) + np.arange(len(order))
+    index, column = position // depth, column[terms.target - first] if width > 1 else 0
+    places = 2 * width * (position + index + 1) + column
+    rows.ravel()[places], rows.ravel()[places + width] = terms.a, terms.b
+    all_signs.ravel()[width * (position + index + 1) + column] = terms.sign
     return _Steps(rows, all_signs), ends
 
 
@@ -185,8 +188,9 @@ class Tape:
     def __init__(self, symbolic: Symbolic, signs: np.ndarray, step: Step) -> None:
         size, rows, columns, width = len(symbolic.order), symbolic.rows, symbolic.columns, step.width
         self._position = np.argsort(symbolic.order)
-        self._keys = np.concatenate([np.arange(size) * (size + 1), columns * size + rows])
-        self._sorter = np.argsort(self._keys)
+        keys = np.concatenate([np.arange(size) * (size + 1), columns * size + rows])
+        self._sorter = np.argsort(keys)
+        self._keys = keys[self._sorter]
         signs = signs[symbolic.order]
         # Single operations follow the order of elimination, which keeps their operands in the cache.
         levels = np.arange(size) if width == 1 else symbolic.heights
@@ -248,7 +252,7 @@ class Tape:
 
     def _entry(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         keys = np.minimum(rows, columns) * len(self._position) + np.maximum(rows, columns)
-        return self._sorter[np.searchsorted(self._keys[self._sorter], keys)]
+        return self._sorter[np.searchsorted(self._keys, keys)]
 
     def slot_of(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The rows of the factor that hold these entries, of either triangle."""
