@@ -8,6 +8,7 @@ from fnipm_jax.interfaces.scipy import linprog
 from fnipm_jax.ipm.adaptive import Adaptive
 from fnipm_jax.ipm.full_newton import FullNewton
 from fnipm_jax.kappa import kappa_bar, kappa_curve
+from fnipm_jax.pivots.active_set import ActiveSet
 from fnipm_jax.pivots.ranging import ranging
 from fnipm_jax.pivots.simplex import Simplex
 from fnipm_jax.problems.blocks import PSD, Exponential, Free, NonNegative, Power, SecondOrder
@@ -15,7 +16,7 @@ from fnipm_jax.problems.conic import SDP, ConeProgram
 from fnipm_jax.problems.linear import LP, GeneralLP
 from fnipm_jax.problems.quadratic import QP
 from fnipm_jax.problems.random import random_lp, random_sdp
-from fnipm_jax.problems.solution import Solution
+from fnipm_jax.problems.solution import Solution, Start
 from fnipm_jax.problems.status import Status
 from fnipm_jax.verification import verify
 
@@ -26,6 +27,7 @@ __all__ = [
     "PSD",
     "QP",
     "SDP",
+    "ActiveSet",
     "Adaptive",
     "ConeProgram",
     "Exponential",
@@ -38,6 +40,7 @@ __all__ = [
     "SecondOrder",
     "Simplex",
     "Solution",
+    "Start",
     "Status",
     "classical",
     "kappa_bar",

@@ -12,7 +12,7 @@ import numpy as np
 from fnipm_jax.ipm.adaptive import Adaptive
 from fnipm_jax.ipm.method import Method, require
 from fnipm_jax.ipm.prepare import Settings
-from fnipm_jax.pivots.simplex import Simplex
+from fnipm_jax.pivots.simplex import PivotingMethod, Simplex
 from fnipm_jax.problems.base import Problem, as_array
 from fnipm_jax.problems.precision import cast, default_tol, is_traced, refuse_masked, with_precision
 from fnipm_jax.problems.solution import Basis, Solution
@@ -45,15 +45,15 @@ def solve(
 
     Args:
         problem: an `LP`, `GeneralLP`, `QP`, `SDP` or `ConeProgram`, or what `read` returns.
-        method: `Adaptive()`, `FullNewton()`, `Simplex()`, or one from `fnipm_jax.classical`.
+        method: `Adaptive()`, `FullNewton()`, `Simplex()`, `ActiveSet()`, or one from `fnipm_jax.classical`.
         tol: the relative accuracy; by default 1e-8 in float64 (1e-7 on curved cones) and 1e-4 in float32.
             May be traced.
         max_iter: the limit on factorizations; by default the method's own. May be traced without `trace`.
         smoothing: a μ > 0 gives the point of the central path with xs = μe in place of the optimum, and that
             point's derivative. May be traced.
         trace: whether to record each outer iteration in `Solution.trace`.
-        start: an earlier `Solution` of a problem of the same shape, or its (x, y, s), to start near. A bare
-            x is accepted, but saves `Adaptive` nothing.
+        start: an earlier `Solution` of a problem of the same shape, or its `start` (x, y, s), to start near. A
+            bare x gives `ActiveSet` the constraints that it meets, but saves `Adaptive` nothing.
         linear_solver: how the Newton system is solved: "by_rows", "by_variables" or "sparse". "auto" takes
             the one of least estimated cost.
         time_limit: seconds, without compilation, after which a plain call ends as at `max_iter`.
@@ -155,9 +155,8 @@ def _check(problem: Any, method: Any, tol: Any, max_iter: Any, smoothing: Any, t
         kinds = " or ".join(problem.nonsymmetric)
         raise ValueError(f"method {type(method).__name__} cannot take {kinds} cones; use Adaptive")
     if method.polyhedral_only and not problem.polyhedral:
-        raise ValueError(
-            f"method {type(method).__name__} solves linear programs only; use Adaptive or FullNewton"
-        )
+        solved = "LPs and QPs" if method.takes_quadratic else "linear programs"
+        raise ValueError(f"method {type(method).__name__} solves {solved} only; use Adaptive or FullNewton")
     if problem.quadratic is not None and not method.takes_quadratic:
         raise ValueError(f"method {type(method).__name__} cannot take a quadratic objective P; use Adaptive")
     require("tol", tol, lambda tol: (tol > 0) & (tol < np.inf), "positive and finite")
@@ -189,10 +188,14 @@ def _options(
         raise ValueError('linear_solver="sparse" takes no semidefinite cone; a PSD block needs "by_rows"')
     trace_rows = int(np.max(max_iter)) if trace and max_iter is not None else None
     vertex = wants_vertex(problem, method, crossover)
+    pivots, name = isinstance(method, PivotingMethod), type(method).__name__
     if vertex and not is_exact(smoothing):
-        raise ValueError("smoothing asks for a point of the central path, so it cannot go with a vertex")
-    if isinstance(method, Simplex) and trace:
-        raise ValueError("Simplex has no iterates to trace; use Adaptive with crossover=True")
+        remedy = f"it needs the interior-point method Adaptive, not {name}" if pivots else "leave out crossover"
+        raise ValueError(
+            f"smoothing asks for a point of the central path, so it cannot go with a vertex: {remedy}"
+        )
+    if pivots and trace:
+        raise ValueError(f"{name} has no iterates to trace; use Adaptive with crossover=True")
     return Options(linear_solver, bool(trace), trace_rows, vertex=vertex, retry=bool(retry))
 
 

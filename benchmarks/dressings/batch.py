@@ -136,7 +136,11 @@ def _facts(bare: Case, case: Case) -> dict[str, Any]:
 
 
 def _problem(family: str, cases: Sequence[Case]) -> Any:
-    data: Any = {name: np.array([getattr(case, name) for case in cases]) for name in fn.GeneralLP.axes}
+    data: Any = {
+        name: np.array([getattr(case, name) for case in cases])
+        for name in fn.GeneralLP.axes
+        if name != "row_penalty"
+    }
     if family == "GeneralLP":
         return fn.GeneralLP(**data)
     if family == "QP":

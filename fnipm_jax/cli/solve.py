@@ -101,8 +101,8 @@ def _solve_file(path: str, args: argparse.Namespace, place: runtime.Runtime) -> 
     """Solve one model and write what the flags ask for. Returns its report and its exit code."""
     if args.time_limit is not None and place.device.platform != "cpu":
         raise UsageError("--time-limit needs a solve on a CPU: add --device cpu, or use --max-iter")
-    if (trace := args.verbose or args.plot is not None) and args.method == "simplex":
-        raise UsageError("--method simplex has no iterates for -v or --plot; use --crossover")
+    if (trace := args.verbose or args.plot is not None) and args.method in ("simplex", "active-set"):
+        raise UsageError(f"--method {args.method} has no iterates for -v or --plot; use --crossover")
     problem = model_file.read_model(path, args)
     options = solver_options.chosen(args, problem, np.float64, path)
     _check_memory(problem, args.linear_solver, args.max_iter if trace else None, place.device)

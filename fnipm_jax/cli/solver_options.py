@@ -10,6 +10,7 @@ from fnipm_jax.cli.failures import UsageError
 from fnipm_jax.ipm.adaptive import Adaptive
 from fnipm_jax.ipm.full_newton import FullNewton
 from fnipm_jax.ipm.method import Method
+from fnipm_jax.pivots.active_set import ActiveSet
 from fnipm_jax.pivots.simplex import Simplex
 from fnipm_jax.problems.base import Problem
 from fnipm_jax.problems.precision import default_tol
@@ -21,6 +22,7 @@ METHODS: dict[str, type[Method]] = {
     "adaptive": Adaptive,
     "full-newton": FullNewton,
     "simplex": Simplex,
+    "active-set": ActiveSet,
     **classical.METHODS,
 }
 _FOR_QPS = " or ".join(name for name, method in METHODS.items() if method.takes_quadratic)
@@ -44,7 +46,8 @@ def chosen(args: argparse.Namespace, problem: Problem, dtype: Any, path: str | N
     """The keyword arguments of a solve of `problem`, from the file `path` if any, in the precision `dtype`."""
     method = METHODS[args.method]()
     if method.polyhedral_only and not problem.polyhedral:
-        raise UsageError(f"--method {args.method} solves linear programs only; use adaptive or full-newton")
+        solved = "LPs and QPs" if method.takes_quadratic else "linear programs"
+        raise UsageError(f"--method {args.method} solves {solved} only; use adaptive or full-newton")
     if problem.quadratic is not None and not method.takes_quadratic:
         raise UsageError(f"{path}: --method {args.method} cannot take a quadratic objective; use {_FOR_QPS}")
     if args.linear_solver == "sparse" and problem.has_matrices:

@@ -10,7 +10,6 @@ any eigenvalue decomposition. The exact derivative is the same system with w at 
 """
 
 import functools
-import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -33,20 +32,19 @@ from fnipm_jax.runtime.attempts import Attempts
 from fnipm_jax.runtime.lanes import Tree
 from fnipm_jax.runtime.modes import default_modes
 from fnipm_jax.runtime.plan import Plan
-from fnipm_jax.runtime.tiles import Tiled
 
 Solver = Callable[[Problem, Settings, Tree], Outcome]
 Data = tuple[Problem, Array | None]
 """What a solution is differentiated in: the problem and the smoothing."""
 
-_INVERSES: weakref.WeakKeyDictionary[Tiled, Tiled] = weakref.WeakKeyDictionary()
-"""The solver of the symmetric system that goes with each solver of problems."""
+Inverse = Callable[[Problem, Limit, Array, Array | None, Array], Array]
+"""The solver of the symmetric system of one problem, from its limit, its status, its μ and a right-hand side."""
 
 
-def differentiable(solvers: dict[bool, Attempts]) -> Solver:
+def differentiable(solvers: dict[bool, Attempts], inverse: Callable[[], Inverse]) -> Solver:
     """The solver of one problem with its derivative, from those without and with the `limit`.
 
-    Only a solve that is differentiated looks for the limit.
+    Only a solve that is differentiated looks for the limit, and asks for the `inverse`.
     """
     plain, with_limit = (jax.custom_jvp(functools.partial(solvers[wanted])) for wanted in (False, True))
 
@@ -55,7 +53,7 @@ def differentiable(solvers: dict[bool, Attempts]) -> Solver:
         problem, settings, _ = primals
         outcome = with_limit(*primals)
         tangent = _tangent(
-            solvers[True].first, (problem, settings.smoothing), (tangents[0], tangents[1].smoothing), outcome
+            inverse(), (problem, settings.smoothing), (tangents[0], tangents[1].smoothing), outcome
         )
         return (
             (outcome, tangent) if keep_limit else (outcome._replace(limit=None), tangent._replace(limit=None))
@@ -113,20 +111,16 @@ class _Changes(NamedTuple):
     lagrangian: Array
 
 
-def _tangent(solver: Tiled, data: Data, tangents: Tree, outcome: Outcome) -> Outcome:
+def _tangent(inverse: Inverse, data: Data, tangents: Tree, outcome: Outcome) -> Outcome:
     """Outside `jit` each of the steps around the linear solve is one small program."""
     assert outcome.limit is not None
     solved = _Solved(data, outcome.v, outcome.y, outcome.s, outcome.status, lax.stop_gradient(outcome.limit))
     moving = [None if isinstance(tangent, SymbolicZero) else tangent for tangent in jax.tree.leaves(tangents)]
     changes, rhs = _right_side(solved, moving)
     given = lax.stop_gradient((data[0], solved.limit, solved.status, data[1]))
-    if solver not in _INVERSES:
-        _INVERSES[solver] = Tiled(
-            _solve_tile, solver.request._replace(mixed=False, tableau=False), (*given, rhs), rhs
-        )
 
     def invert(_: Any, rhs: Array) -> Array:
-        return _INVERSES[solver](*given, rhs)
+        return inverse(*given, rhs)
 
     unknowns = lax.custom_linear_solve(functools.partial(_apply, solved), rhs, invert, symmetric=True)
     still = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), outcome)
@@ -211,11 +205,14 @@ def _at_curvature(P: Quadratic, units: scaling.Units, mu: Array) -> scaling.Unit
     return units._replace(dual=units.dual * scaling.power_of_two((size > 0) * jnp.maximum(size, least)))
 
 
-def _solve_tile(
+def solve_tile(
     plan: Plan, problem: Problem, limit: Limit, status: Array, mu: Array | None, rhs: Array
 ) -> Array:
     """The solution of the symmetric system, found in equilibrated units; zero where there is none."""
-    (w, _, sizes, units, unknowns), solved = limit, (status == Status.OPTIMAL) | (status == Status.INACCURATE)
+    (w, _, sizes, units, unknowns, _), solved = (
+        limit,
+        (status == Status.OPTIMAL) | (status == Status.INACCURATE),
+    )
     mu = jnp.zeros_like(units.dual) if mu is None else jnp.where(solved, mu, 0)
     model = problem.model().planned(plan)
     if model.A.shared and (model.P is None or model.P.shared):  # so are the scales, and one copy keeps it so

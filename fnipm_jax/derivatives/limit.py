@@ -27,6 +27,8 @@ class Limit(NamedTuple):
 
     Those are the free variables outside the basis, and the multipliers of the equations inside it.
     """
+    working_set: Tree = None
+    """With `ActiveSet`, its last factor. That is all zeros for a member that a later attempt has answered."""
 
 
 def limit_of(

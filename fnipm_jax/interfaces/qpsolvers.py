@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,9 +14,10 @@ from fnipm_jax.ipm.method import Method
 from fnipm_jax.ipm.prepare import Outcome
 from fnipm_jax.problems.base import problem
 from fnipm_jax.problems.precision import namespace
-from fnipm_jax.problems.solution import Basis, Residuals, Result
+from fnipm_jax.problems.solution import Basis, Residuals, Result, Start
 from fnipm_jax.problems.stacked import Stacked, array_of, rows_of, vector_of
 from fnipm_jax.problems.status import Status
+from fnipm_jax.problems.structure import SoftRows
 from fnipm_jax.runtime.modes import default_modes
 from fnipm_jax.runtime.plan import LinearSolver
 
@@ -42,10 +44,12 @@ class QPResult(Result):
         y: the multipliers of Ax = b.
         z: those of Gx ≤ h, not negative.
         z_box: (n,), negative at a lower bound and positive at an upper one.
-        objective: ½xᵀPx + q·x; +inf if infeasible, -inf if unbounded, NaN for invalid input.
+        objective: ½xᵀPx + q·x, plus any penalties; +inf if infeasible, -inf if unbounded, NaN for invalid input.
         status, iterations, residuals, gap: as in a `Solution`.
         certificate: the rays `x`, `y` and `z`.
-        basis: None, or with `crossover=True` the active set, as in a `Solution`, with the rows of G first.
+        basis: None, or with `crossover=True` or `ActiveSet` the active set, as in a `Solution`, with the rows
+            of G first.
+        violation: None, or with a `penalty` the amount by which each row of Gx exceeds h.
     """
 
     x: Array
@@ -59,6 +63,12 @@ class QPResult(Result):
     gap: Array
     certificate: QPCertificate
     basis: Basis | None = dataclasses.field(default=None, kw_only=True)
+    violation: Array | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def start(self) -> Start:
+        """The part that a warm start needs."""
+        return _start_of(self)
 
     @property
     def found(self) -> Any:
@@ -71,6 +81,10 @@ class QPResult(Result):
         return self.objective
 
 
+def _start_of(result: Any) -> Start:
+    return Start(result.x, -namespace(result.x).concatenate([result.z, result.y]), -result.z_box)
+
+
 @problem
 class _QPForm(Stacked):
     P: Any
@@ -81,10 +95,23 @@ class _QPForm(Stacked):
     b_eq: Any
     lower: Any
     upper: Any
+    penalty: Any
 
-    axes = {"P": "nn"} | Stacked.axes
+    axes = {"P": "nn"} | Stacked.axes | {"penalty": "k"}
+
+    @property
+    def penalties(self) -> Any:
+        return self.penalty
+
+    def soft_rows(self) -> SoftRows | None:
+        soft = super().soft_rows()
+        return soft and SoftRows(*(np.pad(flags, (0, self.sizes()["m"])) for flags in soft))
+
+    def row_penalties(self) -> Array:
+        return jnp.pad(self.penalty, ((0, len(self.b_eq)), (0, 0)), constant_values=np.inf)
 
     def report(self, outcome: Outcome) -> QPResult:
+        outcome, violation = self.without_elastics(outcome)
         n, k, (x_ray, y_ray) = len(self.c), len(self.b_ub), outcome.ray
         at_lower, at_upper = self.bound_multipliers(outcome.s)
         return QPResult(
@@ -99,6 +126,7 @@ class _QPForm(Stacked):
             gap=outcome.errors.gap,
             certificate=QPCertificate(x_ray[:n], -y_ray[k:], -y_ray[:k]),
             basis=outcome.basis,
+            violation=None if violation is None else violation[:k],
         )
 
 
@@ -113,11 +141,12 @@ def solve_qp(
     lb: Any = None,
     ub: Any = None,
     *,
+    penalty: Any = None,
     method: Method = Adaptive(),  # noqa: B008
     tol: Any = None,
     max_iter: Any = None,
     smoothing: Any = 0.0,
-    start: QPResult | None = None,
+    start: QPResult | Start | None = None,
     linear_solver: LinearSolver = "auto",
     time_limit: float | None = None,
     crossover: bool = False,
@@ -133,8 +162,10 @@ def solve_qp(
         G, h: (k, n), dense or sparse, and (k,). An entry of h may be +inf. A vector G is one row.
         A, b: (m, n) and (m,), likewise.
         lb, ub: (n,) or one number; any entry may be infinite.
+        penalty: (k,) or one number: the price of each unit by which a row of Gx exceeds h. An infinite price
+            keeps a row hard, and None all.
         method, tol, max_iter, smoothing, linear_solver, time_limit, crossover, retry: as for `solve`.
-        start: an earlier result for a problem of the same shape, or an x, to start near.
+        start: an earlier result for a problem of the same shape, its `start`, or an x, to start near.
     """
     q, P = vector_of("q", q), array_of("P", P, sparse=True)
     if (n := len(q)) == 0:
@@ -142,10 +173,10 @@ def solve_qp(
     if P.shape != (n, n):
         raise ValueError(f"P must have shape {(n, n)}, since q has {n} entries, but its shape is {P.shape}")
     rows = *_rows(("G", "h"), G, h, n), *_rows(("A", "b"), A, b, n)
-    guess: Any = start
-    if start is not None and hasattr(start, "x"):
-        guess = start.x, -namespace(start.x).concatenate([start.z, start.y]), -start.z_box
-    form = _QPForm(P, q, *rows, _bound("lb", lb, -np.inf, n), _bound("ub", ub, np.inf, n))
+    guess = _start_of(start) if hasattr(start, "z_box") else start
+    bounds = _vector("lb", lb, -np.inf, n), _vector("ub", ub, np.inf, n)
+    penalty = None if penalty is None else _vector("penalty", penalty, np.inf, len(rows[1]))
+    form = _QPForm(P, q, *rows, *bounds, penalty)
     options: dict[str, Any] = {"start": guess, "linear_solver": linear_solver, "retry": retry}
     result: Any = solve(
         form, method, tol, max_iter, smoothing, time_limit=time_limit, crossover=crossover, **options
@@ -163,7 +194,8 @@ def _rows(names: tuple[str, str], matrix: Any, rhs: Any, n: int) -> tuple[Any, A
     return matrix, rhs
 
 
-def _bound(name: str, given: Any, absent: float, n: int) -> Any:
+def _vector(name: str, given: Any, absent: float, n: int) -> Any:
+    """n entries, from as many, from one for all, or from none."""
     bound = vector_of(name, absent if given is None else given)
     if len(bound) not in (0, 1, n):
         raise ValueError(f"{name} must have {n} entries, or one, but it has {len(bound)}")

@@ -18,7 +18,7 @@ from fnipm_jax.ipm.prepare import Outcome
 from fnipm_jax.problems.base import as_operator, problem
 from fnipm_jax.problems.bounded import with_infinities
 from fnipm_jax.problems.precision import default_tol, is_traced, namespace, refuse_masked, with_precision
-from fnipm_jax.problems.solution import Basis, Certificate, Record, Result
+from fnipm_jax.problems.solution import Basis, Certificate, Record, Result, Start
 from fnipm_jax.problems.sparse import is_sparse
 from fnipm_jax.problems.stacked import Stacked, rows_of, vector_of
 from fnipm_jax.problems.status import Status
@@ -81,9 +81,19 @@ class LinprogResult(Result, Mapping[str, Any]):
         return getattr(self, name)
 
     @property
+    def start(self) -> Start:
+        """The part that a warm start needs."""
+        return _start_of(self)
+
+    @property
     def message(self) -> str:
         """The status of one problem in words."""
         return Status(int(self.status)).message
+
+
+def _start_of(result: Any) -> Start:
+    y = namespace(result.x).concatenate([result.ineqlin.marginals, result.eqlin.marginals])
+    return Start(result.x, y, result.lower.marginals + result.upper.marginals)
 
 
 @problem
@@ -148,7 +158,7 @@ def linprog(
     tol: Any = None,
     max_iter: Any = None,
     smoothing: Any = 0.0,
-    start: LinprogResult | None = None,
+    start: LinprogResult | Start | None = None,
     linear_solver: LinearSolver = "auto",
     time_limit: float | None = None,
     crossover: bool = False,
@@ -173,7 +183,7 @@ def linprog(
         x0: ignored with that warning, as by SciPy's default method; see `start`.
         integrality: must be None or zero.
         tol, max_iter, smoothing, linear_solver, time_limit, crossover, retry: as for `solve`.
-        start: an earlier result for a problem of the same shape, or an x, to start near.
+        start: an earlier result for a problem of the same shape, its `start`, or an x, to start near.
     """
     scipy_options.check_extras(callback, x0, integrality)
     c = vector_of("c", c)
@@ -185,12 +195,8 @@ def linprog(
     default = functools.partial(with_precision, form.precision_data(), default_tol)
     limits = scipy_options.with_options(options, default, tol=tol, max_iter=max_iter, time_limit=time_limit)
     guess: Any = start
-    if start is not None and hasattr(start, "x"):
-        join = jnp.concatenate if isinstance(start.x, jax.Array) else np.concatenate
-        y = join([start.ineqlin.marginals, start.eqlin.marginals])
-        guess = Record(
-            x=start.x, y=y, s=start.lower.marginals + start.upper.marginals, basis=getattr(start, "basis", None)
-        )
+    if hasattr(start, "ineqlin"):
+        guess = Record(_start_of(start)._asdict(), basis=getattr(start, "basis", None))
     result: Any = solve(
         form,
         scipy_options.method_of(method),

@@ -17,8 +17,9 @@ from jax import Array
 from fnipm_jax.cones.base import Cone, Local, SymmetricCone
 from fnipm_jax.cones.box import Box
 from fnipm_jax.kkt.base import KKT
-from fnipm_jax.kkt.operators.base import Operator, WithSlacks
+from fnipm_jax.kkt.operators.base import Operator
 from fnipm_jax.kkt.operators.quadratic import Quadratic
+from fnipm_jax.kkt.operators.slacks import WithSlacks
 from fnipm_jax.runtime import lanes
 from fnipm_jax.runtime.lanes import Tree
 from fnipm_jax.runtime.plan import Plan

@@ -10,12 +10,13 @@ from fnipm_jax.derivatives.limit import Limit, limit_of
 from fnipm_jax.ipm import scaling
 from fnipm_jax.ipm.method import Method
 from fnipm_jax.ipm.model import Guess, Model
-from fnipm_jax.ipm.presolve import presolve
+from fnipm_jax.ipm.presolve import Presolved, presolve
 from fnipm_jax.ipm.termination import Candidate, Errors, StoppingTest
 from fnipm_jax.problems.solution import Basis
 from fnipm_jax.problems.status import Status
 from fnipm_jax.runtime import lanes
 from fnipm_jax.runtime.lanes import Tree
+from fnipm_jax.runtime.plan import Attempt
 
 
 class Settings(NamedTuple):
@@ -75,9 +76,16 @@ class Prepared:
     ) -> None:
         self.method, self.tol, self.max_iter, smoothing = settings
         self.original, self.spent = model._replace(smoothing=smoothing), spent
-        self._presolved = presolved = presolve(self.original)
-        self.units = (scaling.equilibrate if self.method.equilibrates else scaling.no_units)(presolved.model)
-        self.model = self.units.scale_model(presolved.model).with_kkt()
+        if model.plan.attempt == Attempt.ACTIVE_SET:
+            # Its pivots do not depend on the units, and take less time than scaling would.
+            self._presolved = presolved = Presolved(self.original, None, jnp.abs(model.b))
+            self.units, self.model = scaling.no_units(model), self.original
+        else:
+            self._presolved = presolved = presolve(self.original)
+            self.units = (scaling.equilibrate if self.method.equilibrates else scaling.no_units)(
+                presolved.model
+            )
+            self.model = self.units.scale_model(presolved.model).with_kkt()
         self.test = StoppingTest(self.model, self.units, presolved, model.c, self.tol)
         self.guess = None if guess is None else self.units.scale_guess(presolved.guess(guess))
         valid = (self.tol > 0) & (True if smoothing is None else (smoothing >= 0) & (smoothing < jnp.inf))

@@ -36,7 +36,7 @@ class Presolved(NamedTuple):
 
     def guess(self, guess: Guess) -> Guess:
         """A guess at the original model's solution, for this one."""
-        if not isinstance(box := self.model.cone, Box):
+        if self.origin is None or not isinstance(box := self.model.cone, Box):
             return guess
         return Guess(box.movable * (guess.v - self.origin), guess.y, box.movable * guess.reduced)
 

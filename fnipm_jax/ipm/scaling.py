@@ -11,7 +11,8 @@ from fnipm_jax.cones.base import Cone
 from fnipm_jax.cones.box import Box
 from fnipm_jax.cones.orthant import Orthant
 from fnipm_jax.ipm.model import Guess, Model
-from fnipm_jax.kkt.operators.base import Operator, WithSlacks
+from fnipm_jax.kkt.operators.base import Operator
+from fnipm_jax.kkt.operators.slacks import UnitColumns
 from fnipm_jax.runtime import lanes
 from fnipm_jax.runtime.lanes import Tree
 from fnipm_jax.runtime.xla import once
@@ -125,7 +126,7 @@ def _balance(
 
     The square roots of P's `diagonal` count as one more row, which weighs as much as all others.
     """
-    if isinstance(A, WithSlacks):
+    if isinstance(A, UnitColumns):
         diagonal = None if diagonal is None else A.split(diagonal)[0]
         rows, columns, (row_counts, column_counts) = _balance(A.matrix, diagonal, cone, rows, A.split(ones)[0])
         counts = row_counts, lanes.concatenate(column_counts, A.by_slack(row_counts))

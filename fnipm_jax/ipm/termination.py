@@ -171,7 +171,7 @@ class StoppingTest:
         reduced = lanes.move(images.dual_terms(-1), point.tau, model.c)
         dual = lanes.scale(share, cone.dual_residual(reduced, point.s))
         images, sizes = lanes.scale(share, (images, sizes))
-        slack = cone.G(v) if self._origin is None else cone.G(v) - cone.offset()
+        slack = cone.G(v) - cone.offset() if isinstance(cone, Box) else cone.G(v)
         objectives = [self._objective_terms(v, model.c, images.curvature, sizes.curvature, dual)]
 
         # The side that a row meets is b, or for an inequality b less its slack.

@@ -1,7 +1,8 @@
 """The system in the variables: one dense matrix of order n, which suits many inequalities in few variables.
 
 Eliminating the slack r of a row  a·x + σr = b  leaves the pivot E = σ²/H_r on that row, and an equality has
-the regularization in its place. With g' = g - σ f_r/H_r,
+the regularization in its place. The elastics of a soft row add their own terms to E. With
+g' = g - σ f_r/H_r,
 
     (H + P + AᵀE⁻¹A) dx = f + AᵀE⁻¹g',        dy = E⁻¹(g' - A dx).
 """
@@ -16,8 +17,9 @@ from fnipm_jax.cones.orthant import DiagonalFrame
 from fnipm_jax.kkt.base import KKT, Factorization, Regularization, stiffness, with_diagonal
 from fnipm_jax.kkt.linalg.factor import Factor
 from fnipm_jax.kkt.linalg.mixed import mixed_factor, narrowed
-from fnipm_jax.kkt.operators.base import Operator, WithSlacks, add_diagonal
+from fnipm_jax.kkt.operators.base import Operator, add_diagonal
 from fnipm_jax.kkt.operators.quadratic import Quadratic
+from fnipm_jax.kkt.operators.slacks import unit_columns, without_unit_columns
 from fnipm_jax.runtime import lanes
 from fnipm_jax.runtime.xla import once
 
@@ -28,8 +30,7 @@ class ByVariables(KKT):
     def __init__(self, A: Operator, P: Quadratic | None, kind: type[Factor], mixed: bool = False) -> None:
         self._A, self.P, self._kind = A, P, kind
         self._coupling = None if P is None or P.coupling is None else P.coupling.as_array()
-        self._slacks = A if isinstance(A, WithSlacks) else None
-        self._transpose = (A.matrix if isinstance(A, WithSlacks) else A).transposed()
+        self._slacks, self._transpose = unit_columns(A), without_unit_columns(A).transposed()
         self._narrow = narrowed(self._transpose) if mixed else None
 
     @with_diagonal

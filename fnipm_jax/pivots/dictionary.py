@@ -30,14 +30,15 @@ class Order(NamedTuple):
 
     def by_place(self, vector: Array) -> Array:
         """A vector over the variables, as one over the places."""
-        return _gathered(vector, self.variables)
+        return gathered(vector, self.variables)
 
     def by_variable(self, vector: Array) -> Array:
         """The inverse."""
-        return _gathered(vector, self.places)
+        return gathered(vector, self.places)
 
 
-def _gathered(array: Array, indices: Array) -> Array:
+def gathered(array: Array, indices: Array) -> Array:
+    """array[indices], for indices that are in range."""
     return array.at[indices.astype(jnp.uint32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

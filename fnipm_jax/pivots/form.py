@@ -6,7 +6,7 @@ from jax import Array
 from fnipm_jax.cones.orthant import Orthant
 from fnipm_jax.ipm.model import Point
 from fnipm_jax.ipm.termination import Candidate, StoppingTest
-from fnipm_jax.kkt.operators.base import WithSlacks
+from fnipm_jax.kkt.operators.slacks import WithSlacks
 from fnipm_jax.pivots.dictionary import nearest_bound
 from fnipm_jax.pivots.member import Member
 from fnipm_jax.pivots.pushes import Hint

@@ -55,6 +55,8 @@ def ranging(problem: LP | GeneralLP, solution: Solution) -> Ranging:
     """
     if not isinstance(problem, LP | GeneralLP):
         raise TypeError(f"problem must be an LP or a GeneralLP, not {type(problem).__name__}")
+    if problem.penalties is not None:
+        raise ValueError("ranging takes no row_penalty: state each violation as a column with its own cost")
     if not isinstance(solution, Solution) or solution.basis is None:
         raise ValueError("solution must have a basis: solve with crossover=True, or with fn.Simplex()")
     batch, batches, sizes = np.shape(solution.status), problem.batch_shapes(), problem.sizes()

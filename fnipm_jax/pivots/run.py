@@ -8,6 +8,8 @@ from fnipm_jax.ipm.certificates import MARGIN, farkas_ray
 from fnipm_jax.ipm.prepare import Answer, Outcome, Prepared
 from fnipm_jax.ipm.termination import Candidate
 from fnipm_jax.kkt.operators.base import Operator
+from fnipm_jax.pivots.active_attempt import ActiveSetAttempt
+from fnipm_jax.pivots.dual_pivots import QPFactors
 from fnipm_jax.pivots.form import Form
 from fnipm_jax.pivots.member import Vertex
 from fnipm_jax.pivots.qp_crossover import exact_pair
@@ -33,16 +35,29 @@ class VertexSolve:
         cold = jnp.ones(1, bool) if self._start is None else lanes.anywhere(self._start < 0)[0]
         return self._pivots.lead(self._form.given(self._start), jnp.where(cold, self._ample, jnp.int32(0)))
 
-    def by_pivots(self, lead: Lead | None) -> Outcome:
+    def by_simplex(self, lead: Lead | None) -> Outcome:
         """The outcome of the first attempt of `Simplex`."""
-        prepared, form, pivots, plan = self._prepared, self._form, self._pivots, self._prepared.model.plan
-        assert pivots is not None and plan.pivoting is not None
-        wanted = prepared.status == RUNNING
-        budget = jnp.where(wanted, plan.pivoting.budget, -1).astype(jnp.int32)
+        assert self._pivots is not None
         if lead is None:
-            vertex = pivots.on_own_tableaux(form.given(self._start), budget)
-        else:
-            vertex = pivots.from_lead(lead, self._start, budget)
+            return self._tested(self._pivots.on_own_tableaux(self._form.given(self._start), self._budget()))
+        return self._tested(self._pivots.from_lead(lead, self._start, self._budget()))
+
+    def by_active_set(self, P: Array, A: Array, shared: QPFactors | None) -> Outcome:
+        """The outcome of the first attempt of `ActiveSet`, for the tile's dense matrices."""
+        vertex, working = ActiveSetAttempt(self._form, P, A).solve(shared, self._prepared.guess, self._budget())
+        outcome = self._tested(vertex)
+        return outcome._replace(limit=outcome.limit and outcome.limit._replace(working_set=working))
+
+    def _budget(self) -> Array:
+        """The pivots that each member may take. It is negative where the data alone decide the status."""
+        pivoting = self._prepared.model.plan.pivoting
+        assert pivoting is not None
+        return jnp.where(self._prepared.status == RUNNING, pivoting.budget, -1).astype(jnp.int32)
+
+    def _tested(self, vertex: Vertex) -> Outcome:
+        """The outcome of pivots, with the status that the strict test or the test of a Farkas ray gives."""
+        prepared, form, plan = self._prepared, self._form, self._prepared.model.plan
+        wanted = prepared.status == RUNNING
         best, codes, passes = self._assessed(vertex)
         blocked = wanted & (vertex.status == Status.PRIMAL_INFEASIBLE)
         ray, ray_error = plan.if_any(

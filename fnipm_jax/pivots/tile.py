@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from fnipm_jax.ipm.scaling import Units
 from fnipm_jax.kkt.linalg.indexing import constant
-from fnipm_jax.kkt.operators.base import Operator, WithSlacks
+from fnipm_jax.kkt.operators.base import Operator
 from fnipm_jax.kkt.operators.dense import Dense
-from fnipm_jax.kkt.operators.sparse import Sparse
+from fnipm_jax.kkt.operators.slacks import WithSlacks
 from fnipm_jax.pivots.dictionary import Dictionary, Order
 from fnipm_jax.pivots.form import Form
 from fnipm_jax.pivots.member import Member, Vertex, on_own_tableau, on_shared_tableau
@@ -45,9 +45,9 @@ class Pivots:
 
     def _dense(self, entries: Array, rows: Array, columns: Array) -> Array:
         """One member's scaled A."""
-        if not isinstance(self._matrix, Sparse):
+        if isinstance(self._matrix, Dense):
             return entries * rows[:, None] * columns
-        pattern = self._matrix.pattern
+        pattern = self._matrix.pattern_of_entries()
         i, j = constant(pattern.rows), constant(pattern.columns)
         return jnp.zeros(pattern.shape, entries.dtype).at[i, j].set(entries * rows[i] * columns[j])
 

@@ -18,13 +18,14 @@ from fnipm_jax.kkt.operators.dense import Dense
 from fnipm_jax.kkt.operators.sparse import Sparse
 from fnipm_jax.problems import hessian
 from fnipm_jax.problems.precision import namespace, native, refuse_masked
-from fnipm_jax.problems.solution import Certificate, Record, Residuals, Solution
-from fnipm_jax.problems.sparse import SparseMatrix, as_sparse, is_sparse, with_all_entries
+from fnipm_jax.problems.solution import Basis, Certificate, Record, Residuals, Solution
+from fnipm_jax.problems.sparse import SparseMatrix, as_sparse, dense_tile, is_sparse, with_all_entries
 from fnipm_jax.problems.status import RUNNING, Status
 from fnipm_jax.problems.structure import INFINITY, dense_if_mostly_filled, sparse_if_mostly_zeros
 from fnipm_jax.runtime import lanes
 from fnipm_jax.runtime.lanes import Tree
 
+OPTIONAL_FIELDS = ("P", "row_penalty", "penalty")
 _USUAL_TYPES = frozenset(map(np.dtype, (np.float64, np.float32, bool)))
 
 
@@ -56,6 +57,11 @@ class Problem(abc.ABC):
     def quadratic(self) -> Any:
         """P; None if the objective is linear."""
         return getattr(self, "P", None)
+
+    @property
+    def penalties(self) -> Any:
+        """The prices of the soft rows, as the user gave them; None if all rows are hard."""
+        return None
 
     def sizes(self) -> dict[str, int]:
         """The length of each axis. Leading batch axes are allowed; any other mismatch raises."""
@@ -104,6 +110,10 @@ class Problem(abc.ABC):
         if isinstance(fields.get("P"), SparseMatrix):  # it is solved as one with A
             fields = {name: with_all_entries(matrix) for name, matrix in fields.items()}
         return self.replace(**fields, **found)
+
+    def with_dense_matrices(self) -> Self:
+        """This tile with A and P as arrays."""
+        return self.replace(**{name: dense_tile(getattr(self, name)) for name in self.matrices})
 
     def check_values(self) -> None:
         """Raise on a fault in values that are already known, where that is better than a status."""
@@ -176,6 +186,10 @@ class Problem(abc.ABC):
     def guess(self, model: Model, x: Array, y: Array, s: Array) -> Guess:
         """An earlier solution in terms of the model."""
         return Guess(x, y, s)
+
+    def model_basis(self, basis: Basis, y: Array) -> Basis:
+        """The basis of an earlier solution with the multipliers y, in terms of the model."""
+        return basis
 
     def present(self, v: Tree, y: Array, s: Tree) -> tuple[Array, Array, Array]:
         """The user's (x, y, s), from the model's."""
@@ -281,13 +295,14 @@ class _Origin:
 
 
 class _Axes:
-    """The `axes` of a class. Those of a problem leave out a P that is None."""
+    """The `axes` of a class. Those of a problem leave out an optional field that is None."""
 
     def __init__(self, axes: dict[str, str]) -> None:
-        self._all, self._linear = axes, {name: letters for name, letters in axes.items() if name != "P"}
+        self._all, self._optional = axes, [name for name in OPTIONAL_FIELDS if name in axes]
 
     def __get__(self, problem: Problem | None, cls: type) -> dict[str, str]:
-        return self._all if problem is None or problem.quadratic is not None else self._linear
+        absent = [name for name in self._optional if problem is not None and getattr(problem, name) is None]
+        return {name: axes for name, axes in self._all.items() if name not in absent} if absent else self._all
 
 
 P = TypeVar("P", bound=Problem)

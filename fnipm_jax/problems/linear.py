@@ -16,7 +16,7 @@ from fnipm_jax.kkt.operators.base import Operator
 from fnipm_jax.problems.base import Problem, as_array, as_dense, as_equation, as_operator, problem
 from fnipm_jax.problems.bounded import Bounded
 from fnipm_jax.problems.precision import namespace
-from fnipm_jax.problems.solution import Solution
+from fnipm_jax.problems.solution import Basis, Solution
 from fnipm_jax.problems.structure import INFINITY, RowSides
 from fnipm_jax.runtime import lanes
 from fnipm_jax.runtime.lanes import Tree
@@ -56,6 +56,7 @@ class General(Bounded):
     row_upper: Any
     offset: Any
     row_senses: str
+    row_penalty: Any
 
     def __post_init__(self) -> None:
         # In the in_axes of `jax.vmap`, c has no shape, and None and numbers are axes.
@@ -82,6 +83,7 @@ class General(Bounded):
             ("row_upper", rows, 1),
             ("lower", (n,), -1),
             ("upper", (n,), 1),
+            *([] if self.row_penalty is None else [("row_penalty", rows, 1)]),
         ):
             given = sign * np.inf if getattr(self, name) is None else getattr(self, name)
             if isinstance(given, jax.Array) and not given.ndim:
@@ -98,8 +100,13 @@ class General(Bounded):
     def _sign(self) -> int:
         return -1 if self.maximize else 1
 
+    @property
+    def penalties(self) -> Any:
+        return self.row_penalty
+
     def rank(self) -> int:
-        return 2 * sum(self.sizes().values())
+        sizes = self.sizes()
+        return 2 * sizes["n"] + (2 if self.row_penalty is None else 4) * sizes["m"]
 
     def row_sides(self) -> RowSides:
         seen = RowSides.of(self.row_lower, self.row_upper)
@@ -142,17 +149,22 @@ class General(Bounded):
     def guess(self, model: Model, x: Array, y: Array, s: Array) -> Guess:
         return super().guess(model, x, self._sign * y, self._sign * s)
 
+    def model_basis(self, basis: Basis, y: Array) -> Basis:
+        return super().model_basis(basis, self._sign * y)
+
     def present(self, v: Array, y: Array, s: Tree) -> tuple[Array, Array, Array]:
         lower, upper = self.bound_multipliers(s)
         return v[: len(self.c)], self._sign * y, self._sign * (lower - upper)
 
     def report(self, outcome: Outcome) -> Solution:
+        outcome, violation = self.without_elastics(outcome)
         solution, xp = super().report(outcome), namespace(outcome.objective)
         # A proof of infeasibility does not depend on the sense. The offset moves a finite objective only.
         return dataclasses.replace(
             solution,
             objective=self._sign * outcome.objective + xp.where(xp.isfinite(outcome.objective), self.offset, 0),
             certificate=solution.certificate._replace(y=outcome.ray[1]),
+            violation=violation,
         )
 
 
@@ -177,6 +189,8 @@ class GeneralLP(General):
             row with no lower bound, G for one with no upper bound, and R for any row. A member whose bounds
             are otherwise is invalid. The derivative by an equality's right-hand side goes to `row_upper`.
         integer_columns: those that were integer in the file of which this is the relaxation. No solve uses it.
+        row_penalty: (m,), or one number for all: the price of each unit by which a row misses its bounds. The
+            objective includes it, as a loss in either sense. An infinite price keeps a row hard, and None all.
     """
 
     A: Any
@@ -192,5 +206,15 @@ class GeneralLP(General):
     name: str = ""
     row_senses: str = ""
     integer_columns: tuple[int, ...] = ()
+    row_penalty: Any = None
 
-    axes = {"A": "mn", "c": "n", "row_lower": "m", "row_upper": "m", "lower": "n", "upper": "n", "offset": ""}
+    axes = {
+        "A": "mn",
+        "c": "n",
+        "row_lower": "m",
+        "row_upper": "m",
+        "lower": "n",
+        "upper": "n",
+        "offset": "",
+        "row_penalty": "m",
+    }

@@ -29,5 +29,6 @@ class QP(General):
     name: str = ""
     row_senses: str = ""
     integer_columns: tuple[int, ...] = ()
+    row_penalty: Any = None
 
     axes = {"P": "nn"} | GeneralLP.axes

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -61,6 +62,22 @@ class Basis(NamedTuple):
     rows: Array
 
 
+class Start(NamedTuple):
+    """A point to pass as `start=`, in the conventions of a `Solution`. It suits the carry of a `scan`.
+
+    `Start.cold` gives the first one, and the attribute `start` of any result gives the next.
+    """
+
+    x: Array
+    y: Array
+    s: Array
+
+    @staticmethod
+    def cold(variables: int, rows: int, dtype: Any = None) -> "Start":
+        """Zeros, from which a method begins as it would without a start. `rows` counts all constraint rows."""
+        return Start(*(jnp.zeros(length, dtype) for length in (variables, rows, variables)))
+
+
 class Result:
     """What all results share: the name of the status, and the members of a batch."""
 
@@ -102,7 +119,9 @@ class Solution(Result):
         certificate: the rays `x` and `y`.
         trace: None, or with `trace=True` one array a quantity, with a row for each outer iteration and NaN
             in the unused rows. Read them as `trace.mu` or `trace["mu"]`.
-        basis: None, or with `crossover=True` or `Simplex` the codes of the `columns` (n,) and the `rows` (m,).
+        basis: None, or with `crossover=True`, `Simplex` or `ActiveSet` the codes of the `columns` (n,) and the
+            `rows` (m,). A violated soft row counts as basic.
+        violation: None, or with a `row_penalty` the amount by which each row misses its bounds, (m,).
     """
 
     x: Array
@@ -117,6 +136,12 @@ class Solution(Result):
     certificate: Certificate
     trace: Record | None
     basis: Basis | None = dataclasses.field(default=None, kw_only=True)
+    violation: Array | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def start(self) -> Start:
+        """The part that a warm start needs."""
+        return Start(self.x, self.y, self.s)
 
     def __repr__(self) -> str:
         if not isinstance(self.status, np.ndarray | jax.Array) or isinstance(self.status, jax.core.Tracer):

@@ -136,6 +136,17 @@ def side_by_side(*patterns: Pattern) -> Pattern:
     return Pattern(rows, columns, (patterns[0].shape[0], starts[-1]))
 
 
+def dense_tile(matrix: Any) -> Any:
+    """A tile's matrix as an array (m, n, L). A gather builds it, which unlike a scatter compiles in line."""
+    if not isinstance(matrix, SparseMatrix):
+        return matrix
+    pattern = matrix.pattern
+    entries = np.full(pattern.shape, len(pattern.rows), np.uint32)
+    entries[pattern.rows, pattern.columns] = np.arange(len(pattern.rows))
+    values = jnp.pad(matrix.values, ((0, 1), (0, 0)))
+    return values.at[jax.lax.optimization_barrier(jnp.asarray(entries))].get(mode="promise_in_bounds")
+
+
 def stack_rows(top: Any, bottom: Any) -> Any:
     """One tile's matrices (rows, n, L), one above the other; sparse if either is."""
     for empty, other in ((top, bottom), (bottom, top)):

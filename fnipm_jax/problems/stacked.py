@@ -34,7 +34,7 @@ class Stacked(Bounded):
 
     def rank(self) -> int:
         sizes = self.sizes()
-        return 2 * sizes["n"] + sizes["k"]
+        return 2 * sizes["n"] + (1 if self.penalties is None else 2) * sizes["k"]
 
     def solution_shapes(self) -> tuple[tuple[int, ...], ...]:
         sizes = self.sizes()

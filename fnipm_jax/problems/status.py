@@ -31,7 +31,8 @@ _MESSAGES = {
     Status.DUAL_INFEASIBLE: "The objective improves without limit along certificate.x.",
     Status.NUMERICAL_ERROR: "The solve broke down far from a solution; allow a retry, rescale or use float64.",
     Status.INACCURATE: "Progress ended between tol and its square root; check the residuals, or raise tol.",
-    Status.INVALID_INPUT: "The data hold a NaN, a misplaced infinity, an asymmetric matrix or an indefinite P.",
+    Status.INVALID_INPUT: "The data hold a NaN, a misplaced infinity, a negative penalty, an asymmetric matrix "
+    "or an indefinite P.",
     Status.ZETA_TOO_SMALL: "No optimal pair lies within zeta; raise it, or test feasibility with Adaptive.",
 }
 

@@ -15,7 +15,8 @@ from fnipm_jax.cones.semidefinite import SemidefiniteCones
 from fnipm_jax.cones.sides import Sides
 from fnipm_jax.ipm.model import Model
 from fnipm_jax.kkt.analysis import ConeGroup
-from fnipm_jax.kkt.operators.base import Blocks, WithSlacks
+from fnipm_jax.kkt.operators.base import Blocks
+from fnipm_jax.kkt.operators.slacks import WithSlacks, unit_columns, without_unit_columns
 from fnipm_jax.kkt.operators.sparse import Sparse
 from fnipm_jax.problems.sparse import Pattern, SparseMatrix
 from fnipm_jax.runtime.plan import Structure
@@ -40,6 +41,10 @@ class Kinds(NamedTuple):
     """Whether that orthant may have a free variable or an idle row."""
     sides: Sides = Sides()
     """The sides that the box keeps."""
+    elastic_rows: tuple[int, ...] = ()
+    """The row of each elastic: first those that may fall below a lower bound, then those above an upper one."""
+    shortfalls: int = 0
+    """The number of the first kind."""
 
 
 def _is_known(array: Any) -> bool:
@@ -76,25 +81,49 @@ class RowSides(NamedTuple):
         return RowSides(may_lower, may_upper, sure, equality)
 
 
-def kinds_of(rows: RowSides, lower: Any, upper: Any) -> Kinds:
+class SoftRows(NamedTuple):
+    """For each row, whether its penalty is finite in some member, and whether it is in all; (m,) each."""
+
+    possibly: np.ndarray
+    surely: np.ndarray
+
+    @staticmethod
+    def of(penalty: Any) -> "SoftRows":
+        """From the penalties (..., m). A traced one may be anything."""
+        if (values := known(penalty)) is None:
+            return SoftRows(np.ones(penalty.shape[-1], bool), np.zeros(penalty.shape[-1], bool))
+        hard = values >= INFINITY
+        return SoftRows(~_in_all_members(hard), _in_all_members(~hard))
+
+
+def kinds_of(rows: RowSides, lower: Any, upper: Any, soft: SoftRows | None = None) -> Kinds:
     """The kinds for these rows and the variables' bounds (..., n)."""
     slack_rows = np.flatnonzero(~rows.equality)
+    soft = soft or SoftRows(*[np.zeros_like(rows.equality)] * 2)
+    short, over = (np.flatnonzero(side & soft.possibly) for side in (rows.may_lower, rows.may_upper))
+    elastic_rows = np.concatenate([short, over])
+    elastics = tuple(elastic_rows.tolist()), len(short)
+    # The elastic of a row that turns out to be hard is fixed at zero, by an upper bound.
+    may_be_fixed = ~soft.surely[elastic_rows]
     low, high = known(lower), known(upper)
-    ranged = (rows.may_lower & rows.may_upper)[slack_rows].any()
     if (
-        ranged
+        (rows.may_lower & rows.may_upper)[slack_rows].any()
+        or may_be_fixed.any()
         or low is None
         or high is None
         or not ((high >= INFINITY).all() and ((low == 0) | (low <= -INFINITY)).all())
     ):
         # A side is left out only for all variables or all rows, so that a new bound rarely compiles again.
-        own = RowSides.of(lower, upper)
-        groups = ((own[side], rows[side][slack_rows]) for side in (0, 1))
-        sides = (np.concatenate([np.full(len(may), may.any()) for may in pair]) for pair in groups)
-        return Kinds(tuple(slack_rows.tolist()), None, False, Sides.of(*sides))
+        columns = RowSides.of(lower, upper)
+        groups = (
+            (columns.may_lower, np.ones_like(may_be_fixed), rows.may_lower[slack_rows]),
+            (columns.may_upper, may_be_fixed, rows.may_upper[slack_rows]),
+        )
+        sides = (np.concatenate([np.full(len(may), may.any()) for may in group]) for group in groups)
+        return Kinds(tuple(slack_rows.tolist()), None, False, Sides.of(*sides), *elastics)
     slopes = np.where(rows.may_lower[slack_rows], -1, 1)
     free = bool((low != 0).any() or not rows.one_sided[slack_rows].all())
-    return Kinds(tuple(slack_rows.tolist()), tuple(slopes.tolist()), free)
+    return Kinds(tuple(slack_rows.tolist()), tuple(slopes.tolist()), free, Sides(), *elastics)
 
 
 def _first_member(matrix: Any) -> np.ndarray:
@@ -135,8 +164,8 @@ def dense_if_mostly_filled(matrices: list[Any]) -> list[Any]:
 
 def structure_of(model: Model, with_pattern: bool) -> Structure:
     """The structure of a problem's model. A dense matrix gets a pattern only if one is asked for."""
-    A = model.A
-    matrix = A.matrix if isinstance(A, WithSlacks) else A
+    A, matrix, units = model.A, without_unit_columns(model.A), unit_columns(model.A)
+    slacks = len(A.slack_rows) if isinstance(A, WithSlacks) else 0
     matrices = matrix.parts if isinstance(matrix, Blocks) else (matrix,)
     cones = model.cone.parts if isinstance(model.cone, Product) else (model.cone,)
     shapes = [leaf.shape[:-1] for leaf in jax.tree.leaves(model.c)]
@@ -146,7 +175,8 @@ def structure_of(model: Model, with_pattern: bool) -> Structure:
     return Structure(
         rows=A.rows,
         variables=firsts[-1],
-        slacks=len(A.slack_rows) if isinstance(A, WithSlacks) else 0,
+        slacks=slacks,
+        elastics=len(units.slack_rows) - slacks if units else 0,
         entries=sum(leaf.size for leaf in jax.tree.leaves((matrix, coupling))),
         sparse=sparse,
         pattern=A.pattern_of_entries() if sparse or with_pattern else None,

@@ -36,7 +36,7 @@ class Attempts:
         requests: Sequence[Request],
         arguments: tuple,
         results: Tree,
-        lead: Callable[..., Tree],
+        lead: Callable[..., Tree] | None = None,
     ) -> None:
         spent = jax.ShapeDtypeStruct((), np.int32)
         self.first = Tiled(solve, requests[0], arguments, (results, spent), lead)

@@ -12,7 +12,6 @@ from fnipm_jax.ipm.prepare import Outcome
 from fnipm_jax.problems.base import Problem
 from fnipm_jax.runtime import memory, shards
 from fnipm_jax.runtime.padding import Shape, solve_padded
-from fnipm_jax.runtime.plan import Attempt
 from fnipm_jax.runtime.planner import choose, iteration_seconds
 from fnipm_jax.runtime.signature import Arguments, Options, Signature, signature_of
 from fnipm_jax.runtime.watched import solve_watched
@@ -34,7 +33,7 @@ def solve_traced(
 
     def one(leaves: list[Any]) -> Any:
         given = jax.tree.unflatten(structure, leaves)
-        return _report(given[0], differentiable(signature.outcomes)(*given))
+        return _report(given[0], differentiable(signature.outcomes, lambda: signature.inverse)(*given))
 
     axes = [0 if has_axis else None for has_axis in batched]
     return one(leaves) if count is None else jax.vmap(one, (axes,))(leaves)
@@ -91,4 +90,4 @@ def _is_long(signature: Signature) -> bool:
     """Whether one problem takes so long that the host should watch it. Pivots cannot be watched."""
     request = signature.request
     seconds = iteration_seconds(request.structure, choose(request, 1, "cpu", True))
-    return signature.attempts[0] != Attempt.PIVOTS and seconds > LONG_ITERATION
+    return not signature.attempts[0].pivots and seconds > LONG_ITERATION

@@ -247,6 +247,15 @@ def only_lane(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf[..., 0], tree)
 
 
+def by_member(function: Callable[..., T], *arguments: Tree) -> T:
+    """A function of one problem's arrays, applied to each lane. Shared arrays stay shared."""
+    if width(arguments) == 1:
+        return one_lane(function(*only_lane(arguments)))
+    axes = jax.tree.map(lambda leaf: None if leaf.shape[-1] == 1 else -1, arguments)
+    given = jax.tree.map(lambda leaf: leaf[..., 0] if leaf.shape[-1] == 1 else leaf, arguments)
+    return jax.vmap(function, axes, -1)(*given)
+
+
 def widen(tree: T, count: int) -> T:
     """The tree with shared leaves repeated over `count` lanes."""
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], count)), tree)

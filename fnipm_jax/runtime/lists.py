@@ -92,9 +92,13 @@ def _batch(problems: Sequence[Any], shape: Shape, dtype: np.dtype) -> GeneralLP 
     )
     arrays = {
         name: _stacked(
-            [fields[name] for fields in members], tuple(lengths[letter] for letter in letters), dtype
+            [fields[name] for fields in members],
+            tuple(lengths[letter] for letter in letters),
+            dtype,
+            np.inf if name == "row_penalty" else 0,
         )
         for name, letters in kind.axes.items()
+        if name in members[0]
     }
     if all(isinstance(problem, LP) for problem in problems):  # one array shows equalities, even if it is traced
         arrays["row_lower"] = arrays["row_upper"]
@@ -134,6 +138,7 @@ def _member(batch: Solution, index: int, problem: Any, shape: Shape) -> Solution
         certificate=Certificate(batch.certificate.x[index, :n], batch.certificate.y[index, :m]),
         trace=trace,
         basis=basis and Basis(basis.columns[index, :n], basis.rows[index, :m]),
+        violation=None if batch.violation is None else batch.violation[index, :m],
     )
 
 
@@ -168,13 +173,15 @@ def solve_list(problems: Sequence[Any], starts: Any, solvers: Solvers) -> list[S
             if not isinstance(start, Solution) or (np.shape(start.y), np.shape(start.x)) != ((m,), (n,)):
                 raise ValueError(f"start[{index}] must be a Solution with {n} variables and {m} rows")
     solutions: list[Any] = [None] * len(problems)
-    kinds: dict[tuple[bool, np.dtype], list[int]] = {}
+    kinds: dict[tuple[bool, bool, np.dtype], list[int]] = {}
     for index, problem in enumerate(problems):
         if any(_is_large_and_sparse(getattr(problem, name)) for name in problem.matrices):
             solutions[index] = solvers.one(problem, index, starts and starts[index])
         else:
-            kinds.setdefault((isinstance(problem, QP), _precision(problem)), []).append(index)
-    for (_, dtype), indices in kinds.items():
+            kinds.setdefault(
+                (isinstance(problem, QP), problem.penalties is None, _precision(problem)), []
+            ).append(index)
+    for (*_, dtype), indices in kinds.items():
         for shape, places in grouped([shapes[index] for index in indices]).items():
             chosen = [indices[place] for place in places]
             members = [problems[index] for index in chosen]

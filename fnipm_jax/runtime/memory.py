@@ -75,7 +75,7 @@ def require_room(arguments: Arguments, linear_solver: LinearSolver, device: Any)
 
 def _plan_needs(plan: Plan, structure: Structure, itemsize: int) -> dict[str, int]:
     if plan.analysis is None:
-        order = structure.rows if plan.linear_solver == "by_rows" else structure.variables - structure.slacks
+        order = structure.rows if plan.linear_solver == "by_rows" else structure.columns
         if plan.linear_solver == "by_rows" and structure.coupled:
             order = max(order, structure.variables)
         size = NORMAL_MATRIX_COPIES * order**2 * plan.width * itemsize

@@ -27,8 +27,8 @@ Shape = tuple[int, int]
 
 
 def padded_shape(problem: Problem) -> Shape | None:
-    """The rows and columns to which a problem is padded, or None if it is not a small LP or QP."""
-    if not isinstance(problem, LP | Bounded):
+    """The rows and columns to which a problem is padded, or None if it is not a small LP or QP with hard rows."""
+    if not isinstance(problem, LP | Bounded) or problem.penalties is not None:
         return None
     (n,), (m,), _ = problem.solution_shapes()
     if max(m, n) > LENGTHS[-1]:
@@ -50,7 +50,8 @@ def solve_padded(
     (rows, columns), ((n,), (m,), _) = shape, problem.solution_shapes()
     kind, fields = GeneralLP if problem.quadratic is None else QP, problem.general_fields()
     lengths = {"m": rows, "n": columns}
-    shapes = {name: tuple(lengths[letter] for letter in letters) for name, letters in kind.axes.items()}
+    names = [name for name in kind.axes if name in fields]
+    shapes = {name: tuple(lengths[letter] for letter in kind.axes[name]) for name in names}
     arrays: dict[str, Any] = {name: _filled(fields[name], shape, dtype) for name, shape in shapes.items()}
     padded = kind(**arrays)
     if start is not None:

@@ -38,9 +38,15 @@ Storage = Literal["as given", "interleaved", "rowwise", "gathered"]
 class Attempt(enum.Enum):
     """One way to get an answer. A method is a list of these."""
 
-    PIVOTS = "pivots"
+    SIMPLEX = "simplex"
+    ACTIVE_SET = "active set"
     LEAN = "lean"
     CAREFUL = "careful"
+
+    @property
+    def pivots(self) -> bool:
+        """Whether it pivots, and is no interior-point attempt."""
+        return self in (Attempt.SIMPLEX, Attempt.ACTIVE_SET)
 
 
 class Structure(NamedTuple):
@@ -63,6 +69,13 @@ class Structure(NamedTuple):
     """Whether P has entries off its diagonal, or on a curved cone."""
     coupling: Pattern | None = None
     """Those entries, if A has a pattern and they are not on a curved cone."""
+    elastics: int = 0
+    """The variables that hold the violations of soft rows."""
+
+    @property
+    def columns(self) -> int:
+        """The user's own variables."""
+        return self.variables - self.slacks - self.elastics
 
     @property
     def polyhedral(self) -> bool:
@@ -103,9 +116,12 @@ class Pivoting(NamedTuple):
     across_lanes: bool
     """Whether the members of a tile pivot together."""
     budget: int = 0
-    """The pivots that `Simplex` may take before it leaves a member to the interior-point method."""
+    """The pivots that a member may take before it is left to the interior-point method."""
     leads: bool = False
-    """Whether those pivots begin at the optimal basis of the batch's first member, which is called the lead."""
+    """Whether the members begin from what is found once for the first of them, which is called the lead.
+
+    For `Simplex` that is its optimal basis, and for `ActiveSet` the factors of the matrices.
+    """
     shared_room: int = 0
     """The same as `room`, for the pivots that begin at the lead's basis."""
 

@@ -65,6 +65,12 @@ LONGEST_TAPE = (1e6, 2e7)
 """The most multiply-adds without supernodes, for one problem and for a batch."""
 LARGEST_TABLEAU = 1 << 24
 """The most entries of a dense tableau."""
+SPARSE_TABLEAU = (1 << 17, 1 << 20)
+"""The largest tableau on which cold pivots are tried for one sparse LP, and for a batch, which may share a basis."""
+SPARSE_FACTOR = 1 << 22
+"""The most entries of the dense P and A with which `ActiveSet` tries a sparse QP."""
+ACTIVE_SET_PIVOTS = 5
+"""The pivots that it may take for each row and variable. It usually needs less than one."""
 TABLEAU_COPIES = 4
 WHOLE_TABLEAU = 1 << 14
 """A larger tableau takes longer to update than the vectors of a pivot, and keeps its last pivots as factors."""
@@ -77,28 +83,42 @@ PRODUCT_NS, GATHER_NS, SCALAR_NS = 0.05, 0.25, 1.5
 _target_bytes: contextvars.ContextVar[int | None] = contextvars.ContextVar("target_bytes", default=None)
 
 
-def worth_trying(attempts: tuple[Attempt, ...], request: Request, alone: bool) -> tuple[Attempt, ...]:
-    """A method's attempts, without the lean one where it would mostly fail. `alone` is true for one problem."""
+def worth_trying(
+    attempts: tuple[Attempt, ...], request: Request, alone: bool, has_basis: bool
+) -> tuple[Attempt, ...]:
+    """A method's attempts, without those that would mostly fail or take longer than the next.
+
+    `alone` is true for one problem, and `has_basis` if the start has a basis.
+    """
     structure = request.structure
-    wide = structure.rows <= structure.variables - structure.slacks
-    dense_rows = wide and not (structure.sparse or structure.coupled)
+    m, n = structure.rows, structure.columns
+    dense_rows = m <= n and not (structure.sparse or structure.coupled)
     needs_safeguards = (
-        (request.itemsize == 4 and dense_rows and structure.rows > SINGLE_PRECISION_ROWS)
+        (request.itemsize == 4 and dense_rows and m > SINGLE_PRECISION_ROWS)
         or (structure.semidefinite and structure.variables > LARGE_BLOCKS)
-        or (alone and structure.sparse and structure.rows + structure.variables > LARGE_SPARSE)
+        or (alone and structure.sparse and m + structure.variables > LARGE_SPARSE)
     )
-    return tuple(attempt for attempt in attempts if not (needs_safeguards and attempt == Attempt.LEAN))
+    # A pivot costs the same whatever the zeros, and an interior-point step on a sparse matrix costs far less.
+    planned = request.max_pivots is None and structure.sparse
+    skipped = {
+        Attempt.LEAN: needs_safeguards,
+        Attempt.SIMPLEX: planned and not has_basis and m * n > SPARSE_TABLEAU[not alone],
+        Attempt.ACTIVE_SET: request.tableau or not n or (planned and n * (m + n) > SPARSE_FACTOR),
+    }
+    return tuple(attempt for attempt in attempts if not skipped.get(attempt))
 
 
 def choose(request: Request, count: int, platform: str, shared: bool) -> Plan:
     """The plan for `count` members on a platform. `shared` says whether they have one A."""
     structure, solver = request.structure, request.linear_solver
+    if request.attempt == Attempt.ACTIVE_SET:
+        return _active_set_plan(request, count, platform, shared)
     if request.is_retry and request.attempt == Attempt.CAREFUL:
         # Few members get this far, and they take unequal numbers of steps, so a CPU solves them one by one.
         count = 1 if platform == "cpu" else min(count, max(count // RETRY_SHARE, CPU_LANES))
         request = request._replace(tile=None if platform == "cpu" else request.tile)
     if request.tableau and platform != "cpu":
-        tableaux = TABLEAU_COPIES * structure.rows * (structure.variables - structure.slacks)
+        tableaux = TABLEAU_COPIES * structure.rows * (structure.columns + structure.elastics)
         request = request._replace(extra_numbers=request.extra_numbers + tableaux)
     analysis = structure.analysis() if solver in ("auto", "sparse") else None
     if analysis is not None and analysis.ordering.multiplications > LONGEST_TAPE[count >= lanes.WIDE]:
@@ -118,7 +138,8 @@ def choose(request: Request, count: int, platform: str, shared: bool) -> Plan:
         plan = _sparse_plan(request, analysis, count, platform)
     else:
         plan = _dense_plan(request, solver, count, platform)
-    equations = structure.polyhedral and not (structure.sparse or structure.slacks or structure.coupled)
+    equations = structure.polyhedral and structure.columns == structure.variables
+    equations &= not (structure.sparse or structure.coupled)
     rough = request.itemsize == 4 and solver == "by_rows" and 1 < structure.rows <= structure.variables
     on_cpu = platform == "cpu"
     in_calls = on_cpu and (plan.width == 1 or plan.width * structure.variables <= CALL_ENTRIES)
@@ -134,11 +155,26 @@ def choose(request: Request, count: int, platform: str, shared: bool) -> Plan:
     )
 
 
+def _active_set_plan(request: Request, count: int, platform: str, shared: bool) -> Plan:
+    """A CPU takes one member at a time, since members differ in their pivots. No Newton system is built."""
+    m, n, on_cpu = request.structure.rows, request.structure.columns, platform == "cpu"
+    size = _lane_bytes(request, 4 * n**2 + 2 * m * n, platform)
+    width = 1 if on_cpu else _width(request, size, count, platform)
+    budget = ACTIVE_SET_PIVOTS * (m + n) + 20 if request.max_pivots is None else request.max_pivots
+    plan = Plan(
+        "by_variables", "rowwise" if on_cpu else "as given", Cholesky, width, 0, 0, False, lane_bytes=size
+    )
+    pivoting = Pivoting(0, not on_cpu, budget, shared)
+    return dataclasses.replace(
+        plan, in_calls=on_cpu, pivoting=pivoting, platform=platform, attempt=request.attempt
+    )
+
+
 def _pivoting(request: Request, plan: Plan, on_cpu: bool, shared: bool) -> Pivoting:
     structure = request.structure
-    m, n = structure.rows, structure.variables - structure.slacks
+    m, n = structure.rows, structure.columns + structure.elastics
     room = min(2 * m + 32, MOST_FACTORS) if on_cpu and m * n > WHOLE_TABLEAU else 0
-    if request.attempt != Attempt.PIVOTS:
+    if request.attempt != Attempt.SIMPLEX:
         return Pivoting(room, not on_cpu)
     # About what the fallback costs: its solve as much as a hundred pivots, and a push for each basic variable.
     # A sparse batch falls back across its lanes, at far less than a dense tableau for each member's own A.
@@ -155,7 +191,7 @@ def open_batch_group(platform: str) -> int:
 
 def _costs(structure: Structure, analysis: Analysis | None, count: int) -> dict[LinearSolver, float]:
     """The time of one iteration's linear algebra with each solver that suits the structure."""
-    m, n = structure.rows, structure.variables - structure.slacks
+    m, n = structure.rows, structure.columns
 
     def dense(order: int, length: int) -> float:
         if not structure.sparse:
@@ -186,7 +222,7 @@ def _tape_suits_device(
     """Whether an iteration takes less time with the tape than with a dense factor, in launches and bytes."""
     structure, row_bytes = request.structure, count * request.itemsize
     dense = min(costs.keys() - {"sparse"}, key=costs.__getitem__)
-    order = structure.variables - structure.slacks if dense == "by_variables" else structure.rows
+    order = structure.columns if dense == "by_variables" else structure.rows
     order += structure.variables if structure.coupled and dense == "by_rows" else 0
     if DENSE_COPIES * order**2 * request.itemsize * min(count, CPU_LANES) > DEVICE_SHARE * _device_bytes():
         return True
@@ -245,7 +281,7 @@ def _solve_cost(analysis: Analysis, step: Step, row_bytes: int) -> int:
 
 def _dense_plan(request: Request, solver: LinearSolver, count: int, platform: str) -> Plan:
     structure = request.structure
-    order, length = structure.rows, structure.variables - structure.slacks
+    order, length = structure.rows, structure.columns
     if solver == "by_variables":
         order, length = length, order
     if solver == "by_rows" and structure.coupled:

@@ -67,6 +67,13 @@ LEAST_VIOLATION = Threshold(0.83)
 TIE_BREAK = Threshold(0.35)
 """The least perturbation of a value or a cost: far above those tolerances, and too small to lead astray."""
 
+# The active-set method, on the user's data.
+
+DEPENDENT = Threshold(0.7)
+"""A normal depends on the active ones if no more than this share of its length lies outside their span."""
+SINGULAR = Threshold(0.85)
+"""P counts as singular if a variable keeps no more than this share of its curvature once the others adjust."""
+
 # Derivatives.
 
 LIMIT_MU = Threshold(0.55)

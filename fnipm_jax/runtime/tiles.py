@@ -22,7 +22,7 @@ from fnipm_jax.problems.precision import cast
 from fnipm_jax.runtime import calls, chunks, devices, lanes, programs, shards, xla
 from fnipm_jax.runtime.lanes import Tree
 from fnipm_jax.runtime.modes import default_modes, x64_enabled
-from fnipm_jax.runtime.plan import Plan, Request
+from fnipm_jax.runtime.plan import Attempt, Plan, Request
 from fnipm_jax.runtime.planner import ANY_BATCH, choose, open_batch_group
 
 log = logging.getLogger("fnipm_jax")
@@ -92,6 +92,10 @@ class Tiled:
         log.debug("%d members: %s", count, plan)
         return plan
 
+    def leads(self, plan: Plan) -> bool:
+        """Whether `lead` is called before the tiles of this plan."""
+        return self.lead is not None and plan.leads
+
     def __repr__(self) -> str:
         return "tiles"
 
@@ -134,7 +138,7 @@ def _on_device(
     if call.request.is_retry:
         return _retried(call, plan, leaves, batch)
     span = min(-(-count // (-(-count // CALL_MEMBERS) * plan.width)) * plan.width, count)
-    lead = _lead(call, platform, mapped, _first_member(leaves, batch)) if plan.leads else None
+    lead = _lead(call, platform, mapped, _first_member(leaves, batch)) if call.leads(plan) else None
     solve = _run_of_tiles(call, plan, lead, leaves, batch, span)
     results = _collect(
         call, lambda first: solve(jnp.asarray(first, int), jnp.asarray(span, int), lead, *leaves), span, count
@@ -200,7 +204,9 @@ def _lead(call: Tiled, platform: str, mapped: Mapped, member: list[Array]) -> Tr
         with xla.tracing_for(platform):
             return call.lead(plan, *call.arguments.unflatten(lanes.one_lane(leaves)))
 
-    return (calls.in_calls(lead, member) if plan.in_calls else lead)(*member)
+    # XLA moves the factors of `ActiveSet` out of a user's loop, but it would not move a marked call.
+    as_one = plan.in_calls and plan.attempt != Attempt.ACTIVE_SET
+    return (calls.in_calls(lead, member) if as_one else lead)(*member)
 
 
 def _run_of_tiles(
@@ -256,7 +262,7 @@ def _solve_tile(
 
     with xla.tracing_for(plan.platform):
         results = call.function(
-            plan, *call.arguments.unflatten(map(cut, leaves)), **({"lead": lead} if plan.leads else {})
+            plan, *call.arguments.unflatten(map(cut, leaves)), **({"lead": lead} if call.leads(plan) else {})
         )
     return [jnp.moveaxis(leaf, -1, 0) for leaf in lanes.widen(jax.tree.leaves(results), width)]
 
@@ -331,7 +337,7 @@ def _chunk_program(call: Tiled, mapped: Mapped, numbers: int) -> tuple[chunks.Pr
             jnp.zeros((), int), jnp.asarray(filled, int), lead, *leaves
         )
 
-    find_lead = jax.jit(functools.partial(_lead, call, "cpu", mapped)) if plan.leads else None
+    find_lead = jax.jit(functools.partial(_lead, call, "cpu", mapped)) if call.leads(plan) else None
     return chunks.Program(jax.jit(solve), capacity, plan.width), find_lead
 
 

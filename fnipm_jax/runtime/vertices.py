@@ -3,15 +3,15 @@
 import numpy as np
 
 from fnipm_jax.ipm.method import Method
-from fnipm_jax.pivots.simplex import Simplex
+from fnipm_jax.pivots.simplex import PivotingMethod
 from fnipm_jax.problems.base import Problem
 from fnipm_jax.runtime.planner import LARGEST_TABLEAU
 
 
 def tableau_shape(problem: Problem) -> tuple[int, int]:
-    """The rows and the columns."""
+    """The rows and the columns, of which a soft row adds up to two."""
     (n,), (m,), _ = problem.solution_shapes()
-    return m, n
+    return m, n if problem.penalties is None else n + 2 * m
 
 
 def fits_tableau(problem: Problem) -> bool:
@@ -24,10 +24,10 @@ def wants_vertex(problem: Problem, method: Method, crossover: bool) -> bool:
     """Whether the call is to end at a vertex, or for a QP at its exact active set. Raises if it cannot."""
     if not isinstance(crossover, bool | np.bool_):
         raise TypeError(f"crossover must be True or False, and static under jit, not {crossover!r}")
-    pivots = isinstance(method, Simplex)
+    pivots = isinstance(method, PivotingMethod)
     if not (pivots or crossover):
         return False
-    what = "Simplex" if pivots else "crossover"
+    what = type(method).__name__ if pivots else "crossover"
     if not problem.has_vertices:
         raise ValueError(
             f"{what} needs an LP or a QP: a cone program, or a model from a conic file, has no basis"

@@ -21,7 +21,8 @@ from fnipm_jax.problems.status import Status
 from fnipm_jax.storage.atomic import atomic_write
 
 FORMAT = "fnipm-solution"
-"""Version 2 adds the basis, and version 3 what was relaxed. A result has the lowest version that holds it."""
+"""Version 2 adds the basis, 3 what was relaxed, and 4 the violations of soft rows. A result has the lowest
+version that holds it."""
 SUFFIXES = (".csv", ".json")
 
 _WITHOUT_POINT = (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE, Status.INVALID_INPUT)
@@ -67,8 +68,11 @@ def write_result(
     else:
         header, values = _SEMIDEFINITE_HEADER, _semidefinite(problem, solution)
     header, version = (header, 1) if solution.basis is None else ((*header, "basis"), 2)
-    dropped = relaxed(problem)
-    result = {"format": FORMAT, "format_version": 3 if dropped else version}
+    if dropped := relaxed(problem):
+        version = 3
+    if solution.violation is not None:
+        header, version = (*header, "violation"), 4
+    result = {"format": FORMAT, "format_version": version}
     result |= summarize(solution) | dropped | values
     with atomic_write(path) as file:
         text = codecs.getwriter("utf-8")(file, "backslashreplace")
@@ -101,7 +105,8 @@ def _columns_and_rows(problem: GeneralLP | QP | ConicModel, solution: Solution) 
         result["certificate"] = {"columns": named(columns, value=solution.certificate.x)}
     elif status not in _WITHOUT_POINT:
         result["columns"] = named(columns, value=solution.x, reduced_cost=solution.s)
-        result["rows"] = named(rows, value=row_values, dual=solution.y)
+        soft = {} if solution.violation is None else {"violation": solution.violation}
+        result["rows"] = named(rows, value=row_values, dual=solution.y, **soft)
         for field, codes in zip(("columns", "rows"), solution.basis or (), strict=False):
             for entry, code in zip(result[field], np.asarray(codes).tolist(), strict=True):
                 entry["basis"] = code

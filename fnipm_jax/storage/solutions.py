@@ -12,8 +12,9 @@ from fnipm_jax.problems.solution import Basis, Certificate, Residuals, Solution
 from fnipm_jax.storage.npz import Archive, open_npz, write_npz
 
 FORMAT = "fnipm-batch"
-VERSION = 2
-"""Version 2 adds the basis. Solutions without one are written as version 1."""
+VERSION = 3
+"""Version 2 adds the basis. Version 3 adds the violations of soft rows, with or without a basis. A file has the
+lowest version that holds its solutions."""
 
 _PLAIN = ("x", "y", "s", "objective", "status", "iterations", "outer_iterations", "gap")
 _FIELDS = {name: name for name in _PLAIN} | {
@@ -23,7 +24,11 @@ _FIELDS = {name: name for name in _PLAIN} | {
     "certificate_y": "certificate.y",
 }
 """The attribute of a `Solution` that each array holds."""
-_WITH_BASIS = _FIELDS | {"basis_columns": "basis.columns", "basis_rows": "basis.rows"}
+_BASIS = {"basis_columns": "basis.columns", "basis_rows": "basis.rows"}
+
+
+def _fields(with_basis: bool, with_violation: bool) -> dict[str, str]:
+    return _FIELDS | (_BASIS if with_basis else {}) | ({"violation": "violation"} if with_violation else {})
 
 
 @contextlib.contextmanager
@@ -36,7 +41,9 @@ def write_solutions(path: str | os.PathLike[str], **settings: Any) -> Iterator[C
     with write_npz(path, scalars) as append:
 
         def write(part: Solution) -> None:
-            scalars["format_version"], fields = (1, _FIELDS) if part.basis is None else (VERSION, _WITH_BASIS)
+            with_basis, with_violation = part.basis is not None, part.violation is not None
+            scalars["format_version"] = 3 if with_violation else 2 if with_basis else 1
+            fields = _fields(with_basis, with_violation)
             append({name: np.asarray(operator.attrgetter(field)(part)) for name, field in fields.items()})
 
         yield write
@@ -54,7 +61,8 @@ def load_solutions(path: str | os.PathLike[str]) -> Solution:
     """
     with open_npz(path) as archive:
         version = _version(archive)
-        stored = {name: archive.array(name) for name in (_FIELDS if version == 1 else _WITH_BASIS)}
+        with_basis = version == 2 or (version > 2 and "basis_rows" in archive.names)
+        stored = {name: archive.array(name) for name in _fields(with_basis, version > 2)}
         for name, array in stored.items():
             if not array.shape or array.shape[:1] != stored["status"].shape:
                 raise archive.error(f"{name} has shape {array.shape}, but status has {stored['status'].shape}")
@@ -64,7 +72,8 @@ def load_solutions(path: str | os.PathLike[str]) -> Solution:
         residuals=Residuals(arrays["primal_residual"], arrays["dual_residual"]),
         certificate=Certificate(arrays["certificate_x"], arrays["certificate_y"]),
         trace=None,
-        basis=None if version == 1 else Basis(arrays["basis_columns"], arrays["basis_rows"]),
+        basis=Basis(arrays["basis_columns"], arrays["basis_rows"]) if with_basis else None,
+        violation=arrays.get("violation"),
     )
 
 

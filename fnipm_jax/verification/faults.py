@@ -16,7 +16,8 @@ def fault_of(problem: Problem) -> str | None:
         data: Any = getattr(problem, name)
         values = data.values if isinstance(data, SparseMatrix) else np.asarray(data)
         limit = INFINITE if name == "b" and isinstance(problem, LP) else np.inf
-        if (bad := np.isnan(values) if name.endswith(("lower", "upper")) else ~(abs(values) < limit)).any():
+        bad = np.isnan(values) if name.endswith(("lower", "upper")) else ~(abs(values) < limit)
+        if (bad := ~(values >= 0) if name == "row_penalty" else bad).any():
             first = np.unravel_index(np.argmax(bad), bad.shape)
             place = (
                 (data.pattern.rows[first], data.pattern.columns[first])

@@ -49,6 +49,8 @@ class Form:
     lower: np.ndarray
     upper: np.ndarray
     cones: tuple[Block, ...] = ()
+    violated_rows: tuple[int, ...] = ()
+    """The row of each of the last columns, if those stand for the violations of soft rows."""
 
     @property
     def m(self) -> int:
@@ -112,6 +114,8 @@ class Form:
 
     def place(self, k: int) -> str:
         """The row or column at a position, in the user's terms. A name is escaped, as it may be from a file."""
+        if (from_end := k - len(self.lower)) >= -len(self.violated_rows):
+            return f"the violation of {self.place(self.violated_rows[from_end])}"
         is_row = k < self.m
         index = k if is_row else k - self.m
         word = "row" if is_row != isinstance(self.problem, DualForm) else "column"

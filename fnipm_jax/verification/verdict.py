@@ -24,6 +24,7 @@ from fnipm_jax.verification.findings import Finding, failure
 from fnipm_jax.verification.form import Answer, Form, form_of
 from fnipm_jax.verification.points import Figures, check_point
 from fnipm_jax.verification.report import Report, from_arrays
+from fnipm_jax.verification.soft import check_violation, with_violation_columns
 
 _FIELDS = ("x", "y", "s", "objective", "certificate.x", "certificate.y")
 
@@ -51,6 +52,9 @@ def verify(problem: Problem, solution: Solution, tol: Any = None) -> Report:
     The `basis` of an optimum must have each nonbasic variable exactly at its bound, and no multiplier but at
     the bound that it names. An LP's must have m basic variables, and be regular.
 
+    Soft rows are checked as hard ones, with a column for each `violation` whose cost is the row's penalty. The
+    violation must also be the row's distance from its bounds.
+
     Args:
         problem: an `LP`, `GeneralLP`, `QP`, `SDP` or `ConeProgram`, or what `read` returns; one, or a batch.
         solution: its `Solution`. It cannot be traced.
@@ -74,6 +78,7 @@ def verify(problem: Problem, solution: Solution, tol: Any = None) -> Report:
         return dataclasses.replace(report, details=np.frompyfunc(problem.renumbered, 1, 1)(report.details))
     status, arrays = _arrays(problem, solution)
     batch, batches, codes = status.shape, problem.batch_shapes(), _codes(solution)
+    violation = _violation(problem, solution)
     dtype = np.dtype(np.float32 if arrays[0].dtype == np.float32 else np.float64)
     tols = _tolerances(default_tol(dtype, problem.polyhedral) if tol is None else tol, batch)
     given = {name: getattr(problem, name) for name in problem.axes}
@@ -86,21 +91,24 @@ def verify(problem: Problem, solution: Solution, tol: Any = None) -> Report:
             form = form_of(problem.replace(**own))
             x, y, s, objective, *rays = (np.asarray(array[index], np.float64).ravel() for array in arrays)
             answer = Answer(Status(int(status[index])), x, y, s, objective, *rays)
-            figures, findings = _check(form, answer, float(tols[index]), dtype)
-            if codes is not None and answer.status == Status.OPTIMAL and all(own.ok for own in findings):
-                findings += check_basis(form, form.oriented(answer), codes[index], float(tols[index]), dtype)
+            of_member = (None if extra is None else extra[index] for extra in (violation, codes))
+            figures, findings = _check(form, answer, *of_member, tol=float(tols[index]), dtype=dtype)
             worst = max(findings, key=lambda finding: (not finding.ok, finding.excess))
             passed[index], numbers[index], details[index] = worst.ok, (*figures, worst.excess), worst.text
     return from_arrays(passed, status, tols, *np.moveaxis(numbers, -1, 0), details)
 
 
-def _check(form: Form, given: Answer, tol: float, dtype: np.dtype) -> tuple[Figures, list[Finding]]:
+def _check(
+    form: Form, given: Answer, violation: Any = None, codes: Any = None, *, tol: float, dtype: np.dtype
+) -> tuple[Figures, list[Finding]]:
     if given.status == Status.INVALID_INPUT:
         fault = (
             fault_of(form.problem)
             or "these arrays show no fault, so it lies in an option or in their precision"
         )
         return Figures(), [failure(f"the solver refused the data as invalid: {fault}")]
+    if violation is not None and not (form.problem.penalties >= 0).all():
+        return Figures(), [failure(f"a penalty is negative or NaN: {fault_of(form.problem)}")]
     if not form.is_valid():
         return Figures(), [
             failure(f"the problem's data hold a NaN or a misplaced infinity: {fault_of(form.problem)}")
@@ -115,11 +123,19 @@ def _check(form: Form, given: Answer, tol: float, dtype: np.dtype) -> tuple[Figu
         proved = answer.status == Status.PRIMAL_INFEASIBLE
         text = f"the bounds of {form.place(int(crossed[0]))} admit no value"
         return Figures(), [Finding(True, 0.0, text) if proved else failure(text)]
+    of_violation: list[Finding] = []
+    if violation is not None:
+        of_violation += check_violation(form, answer.x, violation, tol, dtype)
+        form, answer, codes = with_violation_columns(form, answer, violation, codes)
     if answer.status == Status.PRIMAL_INFEASIBLE:
         return Figures(), list(check_farkas(form, answer.farkas, dtype))
     if answer.status == Status.DUAL_INFEASIBLE:
         return Figures(), list(check_ray(form, answer.ray, dtype))
-    return check_point(form, answer, tol, dtype)
+    figures, findings = check_point(form, answer, tol, dtype)
+    findings = of_violation or findings
+    if codes is not None and answer.status == Status.OPTIMAL and all(finding.ok for finding in findings):
+        findings += check_basis(form, answer, codes, tol, dtype)
+    return figures, findings
 
 
 def _real(name: str, data: Any) -> np.ndarray:
@@ -165,6 +181,16 @@ def _codes(solution: Solution) -> np.ndarray | None:
         if np.shape(codes) != np.shape(like):
             raise ValueError(f"solution.basis.{name} must have shape {np.shape(like)}, not {np.shape(codes)}")
     return np.concatenate([_real("solution.basis", codes) for codes in solution.basis[::-1]], -1)
+
+
+def _violation(problem: Problem, solution: Solution) -> np.ndarray | None:
+    if problem.penalties is None:
+        return None
+    if solution.violation is None or np.shape(solution.violation) != np.shape(solution.y):
+        raise ValueError(
+            f"the problem has a row_penalty, so solution.violation must have shape {np.shape(solution.y)}"
+        )
+    return _real("solution.violation", solution.violation).astype(np.float64)
 
 
 def _tolerances(tol: Any, batch: tuple[int, ...]) -> np.ndarray:

@@ -17,6 +17,7 @@ from fnipm_jax.interfaces.scipy import LinprogResult
 from fnipm_jax.interfaces.torch.bridge import Argument, argument, call
 from fnipm_jax.ipm.adaptive import Adaptive
 from fnipm_jax.ipm.method import Method
+from fnipm_jax.problems.solution import Start
 
 _SETTINGS = ("method", "tol", "max_iter", "linear_solver", "crossover", "retry")
 
@@ -32,9 +33,10 @@ def _call(function: Any, arrays: dict[str, tuple[Any, int]], options: dict[str, 
         if not isinstance(smoothing, Tensor) and not np.all(np.asarray(smoothing) >= 0):
             raise ValueError(f"smoothing must be zero or positive, not {smoothing!r}")
         arguments["smoothing"] = argument("smoothing", smoothing, 0)
-    if hasattr(start := options.pop("start", None), "status"):
+    if hasattr(start := options.pop("start", None), "status") or isinstance(start, Start):
+        is_batch = start.x.ndim > 1 if isinstance(start, Start) else start.status.ndim > 0
         arguments["start"] = Argument(
-            jax.tree.map(lambda leaf: torch.as_tensor(leaf).detach(), start), start.status.ndim > 0
+            jax.tree.map(lambda leaf: torch.as_tensor(leaf).detach(), start), is_batch
         )
     elif start is not None:
         arguments["start"] = argument("start", start, 1)
@@ -51,6 +53,8 @@ def solve_qp(
     b: Any = None,
     lb: Any = None,
     ub: Any = None,
+    *,
+    penalty: Any = None,
     **options: Any,
 ) -> QPResult:
     """min ½xᵀPx + q·x subject to Gx ≤ h, Ax = b and lb ≤ x ≤ ub, as `fnipm_jax.solve_qp`.
@@ -60,7 +64,7 @@ def solve_qp(
     no gradient.
 
     Args:
-        P, q, G, h, A, b, lb, ub: tensors, or arrays that need no gradient.
+        P, q, G, h, A, b, lb, ub, penalty: tensors, or arrays that need no gradient.
         options: `smoothing`, `start`, `method`, `tol`, `max_iter`, `linear_solver`, `crossover` and `retry`.
     """
     arrays = {
@@ -72,6 +76,7 @@ def solve_qp(
         "b": (b, 1),
         "lb": (lb, 1),
         "ub": (ub, 1),
+        "penalty": (penalty, 1),
     }
     return _call(qp_interface.solve_qp, arrays, options)
 

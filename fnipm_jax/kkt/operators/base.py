@@ -7,17 +7,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from fnipm_jax.cones.base import Frame
-from fnipm_jax.cones.orthant import DiagonalFrame
 from fnipm_jax.cones.product import ProductFrame
-from fnipm_jax.kkt.linalg.indexing import take
 from fnipm_jax.problems.sparse import Pattern, side_by_side
 from fnipm_jax.runtime import lanes
 from fnipm_jax.runtime.lanes import Tree
-from fnipm_jax.runtime.xla import once
 
 
 class InFrame(NamedTuple):
@@ -139,79 +135,6 @@ class Blocks(Operator):
 
     def entries(self) -> Array:
         return lanes.concatenate(*(part.entries() for part in self.parts))
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class WithSlacks(Operator):
-    """[A S]: the last variables are slacks, each with the one entry `slopes[k]` in the row `slack_rows[k]`."""
-
-    matrix: Operator
-    slopes: Array
-    slack_rows: tuple[int, ...] = dataclasses.field(metadata={"static": True})
-
-    @property
-    def shared(self) -> bool:
-        return self.matrix.shared
-
-    @property
-    def rows(self) -> int:
-        return self.matrix.rows
-
-    def map(self, function: Callable[[Array], Array]) -> Operator:
-        return WithSlacks(self.matrix.map(function), function(self.slopes), self.slack_rows)
-
-    def split(self, v: Array) -> tuple[Array, Array]:
-        """The problem's own variables, and the slacks."""
-        count = len(v) - len(self.slack_rows)
-        return v[:count], v[count:]
-
-    def by_slack(self, y: Array) -> Array:
-        """The entry of y (m, L) for each slack."""
-        return take(y, np.array(self.slack_rows))
-
-    def by_row(self, slacks: Array) -> Array:
-        """The transpose of `by_slack`: zero in the rows without a slack."""
-        first, count = self.slack_rows[0], len(self.slack_rows)
-        if self.slack_rows[-1] == first + count - 1:
-            return (
-                slacks
-                if count == self.rows
-                else once(jnp.pad(slacks, ((first, self.rows - first - count), (0, 0))))
-            )
-        slack = np.full(self.rows, -1)
-        slack[list(self.slack_rows)] = np.arange(count)
-        return jnp.where(slack[:, None] >= 0, take(slacks, np.maximum(slack, 0)), 0)
-
-    def apply(self, v: Array) -> Array:
-        of_columns, slacks = self.split(v)
-        return self.matrix.apply(of_columns) + self.by_row(self.slopes * slacks)
-
-    def adjoint(self, y: Array) -> Array:
-        return lanes.concatenate(self.matrix.adjoint(y), self.slopes * self.by_slack(y))
-
-    def gram(self, frame: Frame) -> Array:
-        assert isinstance(frame, DiagonalFrame)
-        of_columns, slacks = self.split(frame.diagonal)
-        return add_diagonal(
-            self.matrix.gram(DiagonalFrame.weighing(of_columns)), self.by_row(self.slopes**2 * slacks)
-        )
-
-    def rescale(self, rows: Array, columns: Array) -> Operator:
-        of_columns, slacks = self.split(columns)
-        slopes = self.by_slack(rows) * self.slopes * slacks
-        return WithSlacks(self.matrix.rescale(rows, of_columns), slopes, self.slack_rows)
-
-    def stored(self, convert: Callable[[Operator], Operator]) -> Operator:
-        return WithSlacks(self.matrix.stored(convert), self.slopes, self.slack_rows)
-
-    def pattern_of_entries(self) -> Pattern:
-        count = len(self.slack_rows)
-        slacks = Pattern(np.array(self.slack_rows), np.arange(count), (self.rows, count))
-        return side_by_side(self.matrix.pattern_of_entries(), slacks)
-
-    def entries(self) -> Array:
-        return lanes.concatenate(self.matrix.entries(), self.slopes)
 
 
 @jax.tree_util.register_dataclass
