@@ -39,8 +39,15 @@ def _qps(rng: np.random.Generator, count: int, equalities: int = EQUALITIES) -> 
     return root @ root.mT / N + 0.1 * np.eye(N), rng.normal(size=(count, N)), G, h, A, np.matvec(A, x)
 
 
-def _ours(*data: Any, retry: bool = True) -> Any:
-    return fn.solve_qp(*data, lb=-1.0, ub=1.0, retry=retry).x
+def _ours(*data: Any, **options: Any) -> Any:
+    return fn.solve_qp(*data, lb=-1.0, ub=1.0, **options).x
+
+
+_active_set = functools.partial(_ours, method=fn.ActiveSet(), retry=False)
+
+
+def _simplex(_: Any, q: Any, *rows: Any) -> Any:
+    return fn.linprog(q, *rows, bounds=(-1, 1), method=fn.Simplex(), retry=False).x
 
 
 def _qpax(P: Any, q: Any, G: Any, h: Any, A: Any, b: Any) -> Any:
@@ -116,6 +123,10 @@ CASES = {
     "QP, retry=False": _batch(functools.partial(_ours, retry=False)),
     "QP, gradient": _gradient(_ours),
     "QP, gradient, retry=False": _gradient(functools.partial(_ours, retry=False)),
+    "ActiveSet": _batch(_active_set),
+    "ActiveSet, gradient": _gradient(_active_set),
+    "Simplex": _batch(_simplex),
+    "Simplex, gradient": _gradient(_simplex),
     "QP, gradient of a float32 scan": Case(_rollout, PEER_GRADIENT),
     **{name: _plain(lambda rng, own=own: own(rng).problem()) for name, own in models.WORKLOADS.items()},
     "SOCP": Case(lambda rng: _jitted(fn.solve_batch, _socps(rng))),

@@ -10,8 +10,17 @@ from benchmarks.dressings import FAMILIES, Batch, Verdicts, dressed, jacobians, 
 from benchmarks.dressings.batch import KINDS
 from benchmarks.race import OURS
 
+
+def _by_active_set(batch: Batch, retry: bool) -> Verdicts | None:
+    if batch.family != "QP":
+        return None
+    return judge(batch, fn.solve_batch(batch.problem, fn.ActiveSet(), retry=retry))
+
+
 SOLVERS = {
     OURS: lambda batch: judge(batch, fn.solve_batch(batch.problem), jacobians(batch)),
+    "active-set": lambda batch: _by_active_set(batch, retry=True),
+    "active-set-alone": lambda batch: _by_active_set(batch, retry=False),
     "highs": lambda batch: judge(batch, peers.highs(batch)) if batch.family.endswith("LP") else None,
     "clarabel": lambda batch: judge(batch, peers.clarabel(batch)),
 }

@@ -2,6 +2,7 @@
 
 from fnipm_jax import classical, kernels
 from fnipm_jax.api import solve, solve_batch
+from fnipm_jax.conflicts import conflict
 from fnipm_jax.files import FileFormatError, read
 from fnipm_jax.interfaces.qpsolvers import solve_qp
 from fnipm_jax.interfaces.scipy import linprog
@@ -43,6 +44,7 @@ __all__ = [
     "Start",
     "Status",
     "classical",
+    "conflict",
     "kappa_bar",
     "kappa_curve",
     "kernels",

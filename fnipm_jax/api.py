@@ -12,6 +12,7 @@ import numpy as np
 from fnipm_jax.ipm.adaptive import Adaptive
 from fnipm_jax.ipm.method import Method, require
 from fnipm_jax.ipm.prepare import Settings
+from fnipm_jax.pivots.active_set import ActiveSet
 from fnipm_jax.pivots.simplex import PivotingMethod, Simplex
 from fnipm_jax.problems.base import Problem, as_array
 from fnipm_jax.problems.precision import cast, default_tol, is_traced, refuse_masked, with_precision
@@ -139,9 +140,8 @@ def _solve_list(
         return function(problem, given.method, start=start, **settings, **options)
 
     of_batch = functools.partial(solve_batch, tile=tile)
-    return solve_list(
-        problems, starts, Solvers(functools.partial(solver, solve), functools.partial(solver, of_batch))
-    )
+    solvers = Solvers(functools.partial(solver, solve), functools.partial(solver, of_batch))
+    return solve_list(problems, starts, solvers, definite=isinstance(given.method, ActiveSet))
 
 
 def _check(problem: Any, method: Any, tol: Any, max_iter: Any, smoothing: Any, trace: Any) -> Problem:

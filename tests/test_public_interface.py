@@ -27,7 +27,7 @@ LAYERS = [
     "pivots",
     "runtime",
     "api",
-    "interfaces",
+    "interfaces conflicts",
     "kernels files",
     "storage classical verification",
     "kappa",

@@ -74,7 +74,7 @@ def _analyse(problem: Any) -> None:
         layout_of(plan.analysis, plan.step)
 
 
-def _ours(problem: Any, crossover: bool = False) -> Answer:
+def _ours(problem: Any, crossover: bool = False, **options: Any) -> Answer:
     """An LP's basis counts as verified only if HiGHS makes no pivot from it."""
     if (pivots := crossover and problem.quadratic is None) and not fits_tableau(problem):
         return {"status": "too_large"}
@@ -82,7 +82,7 @@ def _ours(problem: Any, crossover: bool = False) -> Answer:
         began = time.perf_counter()
         _analyse(problem)
         analysis = time.perf_counter() - began - clock.seconds
-        solution = jax.tree.map(np.asarray, fn.solve(problem, crossover=crossover))
+        solution = jax.tree.map(np.asarray, fn.solve(problem, crossover=crossover, **options))
         seconds = time.perf_counter() - began - clock.seconds
     answer = {
         "seconds": seconds,
@@ -207,6 +207,7 @@ def _csdp(path: str) -> Answer:
 SOLVERS: dict[str, Callable[[Any], Answer]] = {
     OURS: _ours,
     "crossover": functools.partial(_ours, crossover=True),
+    "active-set": functools.partial(_ours, method=fn.ActiveSet()),
     "clarabel": _clarabel,
     "piqp": _piqp,
     "highs": _highs,

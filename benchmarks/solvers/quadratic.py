@@ -43,26 +43,28 @@ def _differentiated(option: str, solve: Solve, mu: float, **fields: Any) -> Entr
     return _compiled(option, jax.value_and_grad(loss), check=functools.partial(correct_gradients, mu), **fields)
 
 
-def _our_solve(qps: SolvedQPs, smoothing: float, data: dict[str, Any]) -> Any:
+def _our_solve(qps: SolvedQPs, smoothing: float, data: dict[str, Any], **options: Any) -> Any:
     if "row_upper" in data and qps.equalities().all():
         data = data | {"row_lower": data["row_upper"]}
-    return fn.solve_batch(qps.problem(**data), tol=TOL, smoothing=smoothing).x
+    return fn.solve_batch(qps.problem(**data), tol=TOL, smoothing=smoothing, **options).x
 
 
 def _ours(qps: SolvedQPs) -> Iterator[Entry]:
     """Random dense problems are compiled ahead, as in `lp`; the others get a plain call, as in `workloads`."""
 
-    def load(part: SolvedQPs) -> Run:
+    def load(method: Any, part: SolvedQPs) -> Run:
         def run() -> Any:
-            return jax.block_until_ready(fn.solve_batch(part.problem())).x
+            return jax.block_until_ready(fn.solve_batch(part.problem(), method)).x
 
         run()
         return run
 
-    if qps.varies("P"):
-        yield _compiled("solve_batch, jit", functools.partial(_our_solve, qps, 0.0))
-    else:
-        yield Entry("solve_batch", load, check=correct_points, compiles=True)
+    for method in (fn.Adaptive(), fn.ActiveSet()):
+        name = type(method).__name__
+        if qps.varies("P"):
+            yield _compiled(f"{name}, jit", functools.partial(_our_solve, qps, 0.0, method=method))
+        else:
+            yield Entry(name, functools.partial(load, method), check=correct_points, compiles=True)
 
 
 def _our_gradients(qps: SolvedQPs) -> Iterator[Entry]:

@@ -16,11 +16,14 @@ from fnipm_jax.cli import model_file, runtime, solve_report, solver_options
 from fnipm_jax.cli.destinations import check_destination, check_picture
 from fnipm_jax.cli.failures import BAD_INPUT, INTERRUPTED, UsageError, cause_of, say
 from fnipm_jax.cli.iteration_log import iteration_log
+from fnipm_jax.conflicts import conflict
 from fnipm_jax.files import FileFormatError
 from fnipm_jax.files.conic_model import ConicModel
 from fnipm_jax.plots._figure import save_panels
 from fnipm_jax.plots.convergence import plot_convergence
 from fnipm_jax.problems.base import Problem, entries
+from fnipm_jax.problems.linear import GeneralLP
+from fnipm_jax.problems.quadratic import QP
 from fnipm_jax.problems.solution import Solution
 from fnipm_jax.problems.status import Status
 from fnipm_jax.runtime import memory
@@ -30,6 +33,8 @@ from fnipm_jax.runtime.watched import Interrupted
 from fnipm_jax.storage.results import SUFFIXES, relaxed, summarize, write_result
 from fnipm_jax.verification import verify
 
+SMALL_MODEL = 500
+"""Up to this many rows and columns together, an infeasible model gets its conflict without being asked."""
 _MESSAGES = {
     Status.MAX_ITER: "Stopped at the iteration limit or the time limit; raise --max-iter or --time-limit.",
     Status.PRIMAL_INFEASIBLE: "No point meets the constraints; --out saves the certificate.",
@@ -47,6 +52,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-v", "--verbose", action="store_true", help="print the iteration log on stderr")
     add("--out", metavar="FILE", help="save values, duals and reduced costs, or a certificate: .csv or .json")
     add("--plot", metavar="FILE", help="draw the convergence: .png, .pdf or .svg")
+    conflicting = f"list what conflicts in an infeasible model (default: up to {SMALL_MODEL} rows and columns)"
+    add("--conflict", action=argparse.BooleanOptionalAction, help=conflicting)
     limit = "stop with the best iterate after this many seconds of solving"
     add("--time-limit", type=solver_options.positive, metavar="S", help=limit)
     solver_options.add_arguments(parser)
@@ -104,6 +111,9 @@ def _solve_file(path: str, args: argparse.Namespace, place: runtime.Runtime) -> 
     if (trace := args.verbose or args.plot is not None) and args.method in ("simplex", "active-set"):
         raise UsageError(f"--method {args.method} has no iterates for -v or --plot; use --crossover")
     problem = model_file.read_model(path, args)
+    is_linear = isinstance(problem, GeneralLP | QP)
+    if args.conflict and not is_linear:
+        raise UsageError(f"{path}: --conflict needs an LP or a QP, from an MPS or LP file")
     options = solver_options.chosen(args, problem, np.float64, path)
     _check_memory(problem, args.linear_solver, args.max_iter if trace else None, place.device)
     try:
@@ -133,11 +143,30 @@ def _solve_file(path: str, args: argparse.Namespace, place: runtime.Runtime) -> 
     report |= relaxed(problem)
     if solution.basis is not None:
         report["basis"] = _basis(problem, solution) if status == Status.OPTIMAL else None
+    is_small = sum(_size(problem)) <= SMALL_MODEL and (args.json or len(args.files) == 1)
+    if status == Status.PRIMAL_INFEASIBLE and (
+        args.conflict or (args.conflict is None and is_small and is_linear)
+    ):
+        report["conflict"] = _conflict(problem)
     unfinished = status not in (*solver_options.DEFINITE, Status.INVALID_INPUT)
     report["worst"] = _worst(problem, solution, options["tol"]) if unfinished else None
     if any(note.category is Interrupted for note in notes):
         return report | {"message": "Stopped by Ctrl-C with the best iterate so far."}, INTERRUPTED
     return report, 0 if status in solver_options.DEFINITE else 1
+
+
+def _conflict(problem: Any) -> dict[str, Any] | None:
+    """The conflict of a model that has been proved infeasible; None, with a warning, if none is found."""
+    try:
+        with interruptible():
+            found = conflict(problem)
+    except (ArithmeticError, ValueError) as error:
+        say("warning", f"no conflict was found, because without its objective {error}")
+        return None
+    limits = [
+        limit._asdict() | {"value": limit.value if np.isfinite(limit.value) else None} for limit in found.limits
+    ]
+    return {"irreducible": found.irreducible, "limits": limits, "text": str(found)}
 
 
 def _basis(problem: Any, solution: Any) -> dict[str, dict[str, int]]:

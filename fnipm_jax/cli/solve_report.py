@@ -45,7 +45,12 @@ def summary(report: dict[str, Any]) -> str:
     if report["worst"] is not None:
         lines["worst"] = _printable(report["worst"])
     lines["time"] = f"{report['seconds']:.2f} s on {report['device']}, compilation included"
-    return "\n".join(f"{name:<12}{text}" for name, text in lines.items())
+    return "\n".join(f"{name:<12}{text}" for name, text in lines.items()) + _conflict(report)
+
+
+def _conflict(report: dict[str, Any]) -> str:
+    lines = report["conflict"]["text"].split("\n") if report.get("conflict") else []
+    return "".join(f"\n{'' if index else 'conflict':<12}{_printable(line)}" for index, line in enumerate(lines))
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -64,7 +69,7 @@ def row(report: dict[str, Any], files: Sequence[str]) -> str:
     cells = [
         "-" if values[name] is None else format(values[name], style) for name, (_, style) in _COLUMNS.items()
     ]
-    return _line(report["file"], cells, files) + "  relaxed" * ("relaxed" in report)
+    return _line(report["file"], cells, files) + "  relaxed" * ("relaxed" in report) + _conflict(report)
 
 
 def _line(label: str, cells: Sequence[str], files: Sequence[str]) -> str:

@@ -38,7 +38,7 @@ Data = tuple[Problem, Array | None]
 """What a solution is differentiated in: the problem and the smoothing."""
 
 Inverse = Callable[[Problem, Limit, Array, Array | None, Array], Array]
-"""The solver of the symmetric system of one problem, from its limit, its status, its μ and a right-hand side."""
+"""The solver of one problem's symmetric system, from its limit, its status, its μ and a right-hand side."""
 
 
 def differentiable(solvers: dict[bool, Attempts], inverse: Callable[[], Inverse]) -> Solver:

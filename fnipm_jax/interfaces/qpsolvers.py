@@ -44,7 +44,7 @@ class QPResult(Result):
         y: the multipliers of Ax = b.
         z: those of Gx ≤ h, not negative.
         z_box: (n,), negative at a lower bound and positive at an upper one.
-        objective: ½xᵀPx + q·x, plus any penalties; +inf if infeasible, -inf if unbounded, NaN for invalid input.
+        objective: ½xᵀPx + q·x and any penalties; +inf if infeasible, -inf if unbounded, NaN for invalid input.
         status, iterations, residuals, gap: as in a `Solution`.
         certificate: the rays `x`, `y` and `z`.
         basis: None, or with `crossover=True` or `ActiveSet` the active set, as in a `Solution`, with the rows

@@ -136,7 +136,8 @@ def _solve_member(
         active, at_upper, w = _from_start(constraints, factors, *start)
     if may_be_active:
         # An equality is active even if x meets it by chance, since a derivative must keep it.
-        working = working.including(A, factors.lengths, jnp.where((lower == upper) & (w == 0), 2, active))
+        is_equality = (lower == upper) & (jnp.abs(w) < constraints.penalty)
+        working = working.including(A, factors.lengths, jnp.where(is_equality, 2, active))
     budget = jnp.where(factors.usable, budget, -1)
     end = DualMethod(factors, A, c, constraints, tol, budget, branches).solve(working, w, at_upper)
 

@@ -2,8 +2,9 @@
 
     (H + P) dv + Aᵀu = f,        A dv = g.
 
-H is huge on the variables that are held at a bound, which therefore move by f/H, and is zero on the others. A row
-whose slack and elastics are all held is active. In any other row one of them is free, and its equation gives u.
+H is huge on the variables that are held at a bound, which therefore move by f/H, and is zero on the others.
+A row whose slack and elastics are all held is active. In any other row one of them is free, and the equation
+of that one gives u.
 """
 
 import jax.numpy as jnp

@@ -1,8 +1,8 @@
 """Goldfarb and Idnani's dual method for one QP:  min ½xᵀPx + c·x  with z = (x, Ax) between two bounds.
 
-The multipliers w satisfy Px + c = [I; A]ᵀw throughout. One is positive at a lower bound and negative at an upper
-one. The method starts at the unconstrained minimum, and raises the multiplier of the most violated constraint
-until that constraint is met. An active constraint whose multiplier reaches zero on the way is dropped.
+The multipliers w satisfy Px + c = [I; A]ᵀw throughout. One is positive at a lower bound and negative at an
+upper one. The method starts at the unconstrained minimum, and raises the multiplier of the most violated
+constraint until that is met. An active constraint whose multiplier reaches zero on the way is dropped.
 
 An ℓ1 penalty is a limit on the size of a multiplier. A soft row whose multiplier reaches it stays violated.
 """
@@ -116,9 +116,13 @@ class DualMethod(NamedTuple):
         """The violations that are not pursued. They shrink with the data, so that tiny problems are solved."""
         n, norms = len(self.c), self.factors.norms
         sizes = jnp.where(jnp.arange(len(norms)) < n, state.z, self.constraints.miss(state.z, state.w) / norms)
-        terms = norms * reduce_columns(sizes, sums=0)[0]
-        rounding = ROUNDING * jnp.finfo(terms.dtype).eps * terms
-        return once(SHARE * self.tol * (jnp.minimum(terms, 1) + jnp.abs(state.z)) + rounding)
+        # A solution at the origin has no size of its own, so that of the unconstrained minimum counts too.
+        unconstrained = jnp.pad(self.c, (0, len(self.A))) * self.factors.lengths**2
+        size, likely_size = reduce_columns(sizes, unconstrained, sums=0)
+        unit = jnp.minimum(norms * jnp.maximum(size, likely_size), 1)
+        return once(
+            SHARE * self.tol * (unit + jnp.abs(state.z)) + ROUNDING * jnp.finfo(unit.dtype).eps * norms * size
+        )
 
     def _pivoted(self, state: Pivoted) -> Pivoted:
         """The state when no constraint is violated, or after one with a wrong multiplier has been dropped."""

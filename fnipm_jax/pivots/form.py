@@ -13,6 +13,7 @@ from fnipm_jax.pivots.pushes import Hint
 from fnipm_jax.pivots.self_dual import Tolerances
 from fnipm_jax.problems.solution import AT_LOWER, AT_UPPER, AT_ZERO, BASIC
 from fnipm_jax.runtime import lanes, thresholds
+from fnipm_jax.runtime.plan import Attempt
 from fnipm_jax.runtime.xla import once
 
 SHARE = 0.01
@@ -98,8 +99,12 @@ class Form:
     def assessed(self, z: Array, w: Array, is_basic: Array) -> tuple[Candidate, Array]:
         """The answer that a vertex stands for, and its codes."""
         model, bound = self.test.model, nearest_bound(z, self.lower, self.upper)
-        degenerate = jnp.abs(z - bound) <= jnp.minimum(self._wanted[0], self._least)
-        z, w = once((jnp.where(degenerate, bound, jnp.clip(z, self.lower, self.upper)), self._signed(z, w)))
+        within = jnp.clip(z, self.lower, self.upper)
+        if (
+            model.plan.attempt != Attempt.ACTIVE_SET
+        ):  # Only on scaled data is so small a distance rounding error.
+            within = jnp.where(jnp.abs(z - bound) <= jnp.minimum(self._wanted[0], self._least), bound, within)
+        z, w = once((within, self._signed(z, w)))
         v, y, reduced, one = self.variables(z), w[self.n :], self.reduced(w), jnp.ones_like(self.test.tol)
         s = self.cone.dual_part(reduced, reduced)
         point = Point(self.cone.primal(v, self.cone.G(v)), y, s, one, 0 * one)

@@ -1,7 +1,7 @@
 """The factor of an active-set method for one QP, and its update when a constraint joins or leaves.
 
-The constraints are the entries of z = (x, Ax), so the k-th has the normal nₖ of row k of [I; A]. The factor is one
-square matrix J, whose rows are called *slots*:
+The constraints are the entries of z = (x, Ax), so the normal nₖ of the k-th is row k of [I; A]. The factor is
+one square matrix J, whose rows are called *slots*:
 
 - The free slots are a basis of the directions that keep every active constraint, with J P Jᵀ = I.
 - The slot of an active constraint is the direction that raises it by 1, keeps the other active ones, and is

@@ -45,8 +45,8 @@ class Bounded(Problem):
     An equality has no slack. If the rest is one-sided the model is the standard form, A x ± r = b with r ≥ 0.
     Otherwise a slack is the row's activity, A x - r = 0, and has the row's bounds in a box.
 
-    Each side of a soft row adds an *elastic* e ≥ 0 to the activity, whose cost is the row's penalty. The model's
-    variables are x, the elastics and the slacks, in this order.
+    Each side of a soft row adds an *elastic* e ≥ 0 to the activity, whose cost is the row's penalty. The
+    model's variables are x, the elastics and the slacks, in this order.
     """
 
     lower: Any

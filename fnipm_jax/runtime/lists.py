@@ -84,7 +84,7 @@ def _stacked(arrays: Sequence[Any], shape: tuple[int, ...], dtype: Any, fill: fl
     return stack
 
 
-def _batch(problems: Sequence[Any], shape: Shape, dtype: np.dtype) -> GeneralLP | QP:
+def _batch(problems: Sequence[Any], shape: Shape, dtype: np.dtype, definite: bool) -> GeneralLP | QP:
     kind, members, lengths = (
         QP if isinstance(problems[0], QP) else GeneralLP,
         [problem.general_fields() for problem in problems],
@@ -100,6 +100,9 @@ def _batch(problems: Sequence[Any], shape: Shape, dtype: np.dtype) -> GeneralLP 
         for name, letters in kind.axes.items()
         if name in members[0]
     }
+    if definite and "P" in arrays:
+        added = np.arange(shape[1]) >= np.array([len(fields["c"]) for fields in members])[:, None]
+        arrays["P"] = arrays["P"] + added[:, None] * np.eye(shape[1], dtype=dtype)
     if all(isinstance(problem, LP) for problem in problems):  # one array shows equalities, even if it is traced
         arrays["row_lower"] = arrays["row_upper"]
     return kind(**arrays)
@@ -163,8 +166,8 @@ def _is_large_and_sparse(matrix: Any) -> bool:
     return isinstance(matrix, SparseMatrix) and math.prod(matrix.shape) > LARGEST_PADDED
 
 
-def solve_list(problems: Sequence[Any], starts: Any, solvers: Solvers) -> list[Solution]:
-    """The solutions, in the order of the list."""
+def solve_list(problems: Sequence[Any], starts: Any, solvers: Solvers, definite: bool) -> list[Solution]:
+    """The solutions, in the order of the list. With `definite`, an added column gets a 1 on the diagonal of P."""
     shapes = [_shape_of(problem, index) for index, problem in enumerate(problems)]
     if starts is not None:
         if not isinstance(starts, list | tuple) or len(starts) != len(problems):
@@ -186,7 +189,7 @@ def solve_list(problems: Sequence[Any], starts: Any, solvers: Solvers) -> list[S
             chosen = [indices[place] for place in places]
             members = [problems[index] for index in chosen]
             start = starts and _start(members, [starts[index] for index in chosen], shape, dtype)
-            batch = solvers.batch(_batch(members, shape, dtype), np.array(chosen), start)
+            batch = solvers.batch(_batch(members, shape, dtype, definite), np.array(chosen), start)
             batch = batch if is_traced(batch) else jax.device_get(batch)
             for place, index in enumerate(chosen):
                 solutions[index] = _member(batch, place, problems[index], shapes[index])

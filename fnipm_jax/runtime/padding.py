@@ -27,7 +27,7 @@ Shape = tuple[int, int]
 
 
 def padded_shape(problem: Problem) -> Shape | None:
-    """The rows and columns to which a problem is padded, or None if it is not a small LP or QP with hard rows."""
+    """The rows and columns to which a problem is padded; None unless it is a small LP or QP with hard rows."""
     if not isinstance(problem, LP | Bounded) or problem.penalties is not None:
         return None
     (n,), (m,), _ = problem.solution_shapes()

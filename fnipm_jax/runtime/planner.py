@@ -66,7 +66,7 @@ LONGEST_TAPE = (1e6, 2e7)
 LARGEST_TABLEAU = 1 << 24
 """The most entries of a dense tableau."""
 SPARSE_TABLEAU = (1 << 17, 1 << 20)
-"""The largest tableau on which cold pivots are tried for one sparse LP, and for a batch, which may share a basis."""
+"""The largest tableau on which cold pivots are tried: for one sparse LP, and for a batch with its lead."""
 SPARSE_FACTOR = 1 << 22
 """The most entries of the dense P and A with which `ActiveSet` tries a sparse QP."""
 ACTIVE_SET_PIVOTS = 5
