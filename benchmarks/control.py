@@ -1,6 +1,7 @@
 """Condensed model-predictive control, with hard and with soft limits, in a batch and in a closed loop.
 
-DAQP and PIQP keep their factors between problems, and get a slack variable for each soft limit.
+DAQP and PIQP keep their factors between problems, and get a slack variable for each soft limit. In the closed
+loop our time includes the data and the plant. Of the peers, only "DAQP, whole loop" does that work too.
 """
 
 import functools
@@ -96,6 +97,28 @@ def _daqp(controller: Controller, states: np.ndarray, warm: bool) -> Run:
     return lambda: [solve(update) for update in updates]
 
 
+def _daqp_loop(controller: Controller, gusts: np.ndarray) -> Run:
+    """The closed loop in NumPy, around a DAQP model that keeps its factors and its active set."""
+    import daqp
+
+    (F, G), model, n = _plant(), daqp.Model(), len(controller.P)
+    upper = np.r_[np.full(n, FORCE), np.full(len(controller.A), controller.limit)]
+    drift = np.vstack([np.zeros((n, len(F))), controller.D])
+    model.settings = {"primal_tol": TOL}
+    model.setup(H=controller.P, f=np.zeros(n), A=controller.A, bupper=upper, blower=-upper)
+
+    def run() -> list[np.ndarray]:
+        state, plans, lower = np.zeros(len(F)), [], -upper
+        for gust in gusts:
+            shift = drift @ state
+            model.update(f=controller.C @ state, bupper=upper - shift, blower=lower - shift)
+            plans.append(model.solve()[0])
+            state = F @ state + G @ plans[-1][:2] + gust
+        return plans
+
+    return run
+
+
 def _piqp(controller: Controller, states: np.ndarray) -> Run:
     import piqp
     from scipy.sparse import csc_matrix
@@ -165,9 +188,8 @@ def main() -> None:
     for horizon in arguments.horizons:
         hard, soft = Controller.of(horizon, 1.5, None), Controller.of(horizon, 0.8, PRICE)
         states = _feasible_states(hard, rng, arguments.count)
-        loop, visited = _closed_loop(
-            hard, np.pad(0.15 * rng.normal(size=(STEPS, MASSES)), ((0, 0), (MASSES, 0)))
-        )
+        gusts = np.pad(0.15 * rng.normal(size=(STEPS, MASSES)), ((0, 0), (MASSES, 0)))
+        loop, visited = _closed_loop(hard, gusts)
         for case, controller in (("hard limits", hard), ("soft limits", soft), ("closed loop", hard)):
             given = visited if (in_loop := case == "closed loop") else states
             runs = {"ActiveSet": loop if in_loop else _ours(controller, given, fn.ActiveSet())}
@@ -175,6 +197,7 @@ def main() -> None:
                 runs["Adaptive"] = _ours(controller, given, fn.Adaptive())
             if "daqp" in arguments.solvers:
                 runs |= {"DAQP": _daqp(controller, given, False), "DAQP, warm": _daqp(controller, given, True)}
+                runs |= {"DAQP, whole loop": _daqp_loop(controller, gusts)} if in_loop else {}
             if "piqp" in arguments.solvers:
                 runs["PIQP"] = _piqp(controller, given)
             times[name := f"{2 * horizon} inputs, {case}"] = _raced(runs, len(given), arguments.rounds)
@@ -184,7 +207,7 @@ def main() -> None:
         peers = [seconds for name, seconds in row.items() if name.startswith(("DAQP", "PIQP"))]
         return report.cell(report.ratio(min(peers, default=None), row["ActiveSet"]), ".2f", "x")
 
-    names = ["ActiveSet", "Adaptive", "DAQP", "DAQP, warm", "PIQP"]
+    names = ["ActiveSet", "Adaptive", "DAQP", "DAQP, warm", "DAQP, whole loop", "PIQP"]
     rows = [[case, *(report.cell(row.get(name)) for name in names), lead(row)] for case, row in times.items()]
     report.print_table(["µs a problem", *names, "Lead over the fastest peer"], rows)
     report.conclude(arguments.json, machine.describe(arguments.solvers), times=times)

@@ -244,7 +244,11 @@ def _dispatch(
         batched = _batched_leaves(*arguments, count)
         if shape:
             return solve_small(options, arguments, shape)
-        signature = signature_of(options._replace(alone=count is None and not traced), arguments, batched)
+        own_matrices = isinstance(method, Simplex) and any(
+            stored.batch_shapes()[name] for name in stored.matrices
+        )
+        known = options._replace(alone=count is None and not traced, own_matrices=own_matrices)
+        signature = signature_of(known, arguments, batched)
         if traced:
             return solve_traced(signature, arguments, batched, count)
         return solve_plainly(signature, arguments, batched, count, time_limit)

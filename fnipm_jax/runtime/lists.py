@@ -167,7 +167,7 @@ def _is_large_and_sparse(matrix: Any) -> bool:
 
 
 def solve_list(problems: Sequence[Any], starts: Any, solvers: Solvers, definite: bool) -> list[Solution]:
-    """The solutions, in the order of the list. With `definite`, an added column gets a 1 on the diagonal of P."""
+    """The solutions, in the order of the list. With `definite`, added columns get a 1 on P's diagonal."""
     shapes = [_shape_of(problem, index) for index, problem in enumerate(problems)]
     if starts is not None:
         if not isinstance(starts, list | tuple) or len(starts) != len(problems):

@@ -65,8 +65,8 @@ LONGEST_TAPE = (1e6, 2e7)
 """The most multiply-adds without supernodes, for one problem and for a batch."""
 LARGEST_TABLEAU = 1 << 24
 """The most entries of a dense tableau."""
-SPARSE_TABLEAU = (1 << 17, 1 << 20)
-"""The largest tableau on which cold pivots are tried: for one sparse LP, and for a batch with its lead."""
+SPARSE_TABLEAU = 1 << 17
+"""The largest tableau of a sparse LP on which pivots are tried with no basis to start from."""
 SPARSE_FACTOR = 1 << 22
 """The most entries of the dense P and A with which `ActiveSet` tries a sparse QP."""
 ACTIVE_SET_PIVOTS = 5
@@ -88,7 +88,7 @@ def worth_trying(
 ) -> tuple[Attempt, ...]:
     """A method's attempts, without those that would mostly fail or take longer than the next.
 
-    `alone` is true for one problem, and `has_basis` if the start has a basis.
+    `alone` is true for one problem, and `has_basis` if the start or a batch's lead may give a basis.
     """
     structure = request.structure
     m, n = structure.rows, structure.columns
@@ -102,7 +102,7 @@ def worth_trying(
     planned = request.max_pivots is None and structure.sparse
     skipped = {
         Attempt.LEAN: needs_safeguards,
-        Attempt.SIMPLEX: planned and not has_basis and m * n > SPARSE_TABLEAU[not alone],
+        Attempt.SIMPLEX: planned and not has_basis and m * n > SPARSE_TABLEAU,
         Attempt.ACTIVE_SET: request.tableau or not n or (planned and n * (m + n) > SPARSE_FACTOR),
     }
     return tuple(attempt for attempt in attempts if not skipped.get(attempt))

@@ -54,6 +54,8 @@ class Options(NamedTuple):
     retry: bool = True
     alone: bool = False
     """Whether the call is known to be for one problem, which under a transform it is not."""
+    own_matrices: bool = False
+    """Whether each member of a batch for `Simplex` is known to have its own A."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -231,7 +233,7 @@ def _signature(
         max_pivots=getattr(method, "max_pivots", None),
     )
     # Only the careful loop keeps a trace.
-    has_basis = bool(start and start[3:])
+    has_basis = bool(start and start[3:]) or not (options.alone or options.own_matrices)
     attempts = (
         (Attempt.CAREFUL,)
         if options.trace
