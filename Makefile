@@ -5,7 +5,7 @@ VENV ?= .venv
 MARKS ?= not slow and not thorough
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-oldest test-gpu lint bench gpu-counts clean
+.PHONY: demo test test-slow test-oldest test-gpu lint bench gpu-check gpu-counts clean
 
 demo: $(VENV)/.base
 	$(BIN)/fnipm batch --count 10000
@@ -30,8 +30,12 @@ test-oldest:
 
 # XLA's GPU back end compiles without a device. It is kept apart, where no other run of JAX finds it.
 CUDA := PYTHONPATH=$(abspath $(VENV))/cuda JAX_PLATFORMS=cpu
-test-gpu: $(VENV)/.dev $(VENV)/cuda/.installed
+test-gpu: $(VENV)/.test $(VENV)/cuda/.installed
 	$(CUDA) $(BIN)/pytest -n auto -m slow tests/runtime/test_gpu_compiler.py
+
+# It uses the Python at hand and installs nothing, since a machine with a GPU often has no network.
+gpu-check:
+	$(PYTHON) -m benchmarks.gpu_check $(ARGS)
 
 gpu-counts: $(VENV)/.bench $(VENV)/cuda/.installed
 	$(CUDA) $(BIN)/python -m benchmarks.device_program
@@ -54,10 +58,12 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
+# The newest CUDA plugin, which may lag behind JAX, and the JAX of its version.
 $(VENV)/cuda/.installed: $(VENV)/.base
-	version=$$($(BIN)/python -c 'import jaxlib.version as v; print(v.__version__)') && \
-		$(BIN)/pip install --quiet --no-deps --upgrade --target $(@D) \
-		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12
+	rm -rf $(@D)
+	$(BIN)/pip install --quiet --target $(@D) jax-cuda13-plugin nvidia-cuda-nvcc
+	version=$$($(BIN)/pip list --path $(@D) --format freeze | sed -n 's/^jax.cuda13.plugin==//p') && \
+		$(BIN)/pip install --quiet --no-deps --target $(@D) jax==$$version jaxlib==$$version
 	touch $@
 
 $(VENV)/.%: pyproject.toml | $(BIN)/python

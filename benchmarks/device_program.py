@@ -16,9 +16,10 @@ import jax
 from benchmarks import gpu_compiler, hlo, options, report
 from benchmarks.gpu_cases import CASES, PEERS, Case
 from benchmarks.gpu_compiler import CARDS, Card
-from fnipm_jax.runtime import plan, planner, programs, shards, tiles
+from fnipm_jax.runtime import plan, planner, programs, shards, tiles, watched
 
-LOOP = "iterations"
+LOOP = "(iterations|pivots)"
+"""The scopes of the loops that are counted, as a regular expression."""
 
 
 def forget_programs() -> None:
@@ -40,6 +41,7 @@ def gpu_layout() -> Iterator[list[plan.Plan]]:
     try:
         with (
             mock.patch.object(tiles, "choose", choose),
+            mock.patch.object(watched, "choose", choose),
             mock.patch.object(shards, "on_one_cpu", lambda _: False),
         ):
             yield chosen

@@ -102,7 +102,10 @@ CASES = {
     "exponential": _cones(fn.Exponential(5)),
     "power": _cones(fn.Power([0.3] * 5)),
     "Layer": Case(lambda point: _projection_layer()(point)[0], ((16,),)),
-    "Simplex": _lp(fn.Simplex()),
+    "LP, first attempt": _lp(retry=False),
+    "QP, first attempt": QP._replace(solve=lambda *data: fn.solve_qp(*data, retry=False).x),
+    "Simplex": _lp(fn.Simplex(), retry=False),
+    "ActiveSet": QP._replace(solve=lambda *data: fn.solve_qp(*data, method=fn.ActiveSet(), retry=False).x),
     "FullNewton": _lp(fn.FullNewton(zeta=10.0)),
     "kappa": LP._replace(solve=lambda *data: fn.kappa_bar(fn.LP(*data), 10.0)),
 }

@@ -1,7 +1,8 @@
 """XLA's GPU back end without a GPU. It compiles for a card from its published figures, and runs nothing.
 
-`make gpu-counts` installs what it needs: jax-cuda12-plugin and jax-cuda12-pjrt of jaxlib's version, and
-nvidia-cuda-nvcc-cu12. Without a GPU, set JAX_PLATFORMS=cpu. JAX calls this way of compiling experimental.
+`make gpu-counts` installs what it needs: the newest jax-cuda13-plugin with the JAX of its version, and
+nvidia-cuda-nvcc. The plugin for CUDA 12 serves too. Without a GPU, set JAX_PLATFORMS=cpu. JAX calls this way of
+compiling experimental.
 """
 
 import functools
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.experimental import topologies
 
-from fnipm_jax.runtime.planner import device_memory
+from fnipm_jax.runtime.planner import CAPTURE_OPTIONS, Accelerator, planning_for
 
 
 class Card(NamedTuple):
@@ -50,7 +51,12 @@ class Card(NamedTuple):
         }
         capability = "cuda_compute_capability {{ major: {} minor: {} }}".format(*self.capability)
         device = " ".join([capability, *(f"{name}: {value}" for name, value in fields.items())])
-        return f'gpu_device_info {{ {device} }} platform_name: "CUDA" device_description_str: "{self.name}"'
+        # XLA captures a loop only if the driver and the runtime are recent enough.
+        versions = " ".join(
+            f'{part}_version: "13.0.0"' for part in ("driver", "runtime", "compile_time_toolkit")
+        )
+        names = f'platform_name: "CUDA" device_description_str: "{self.name}"'
+        return f"gpu_device_info {{ {device} {versions} }} {names}"
 
 
 CARDS = {
@@ -62,7 +68,7 @@ CARDS = {
 
 def is_installed() -> bool:
     """Whether the back end can be loaded."""
-    return importlib.util.find_spec("jax_cuda12_plugin") is not None
+    return any(importlib.util.find_spec(f"jax_cuda{version}_plugin") for version in (12, 13))
 
 
 @functools.cache
@@ -73,8 +79,14 @@ def _place(card: Card) -> Any:
     return jax.sharding.SingleDeviceSharding(device)
 
 
-def compiled(card: Card, function: Callable[..., Any], *shapes: jax.ShapeDtypeStruct) -> Any:
-    """The function's program for a card, with tiles that suit its memory."""
+def compiled(
+    card: Card,
+    function: Callable[..., Any],
+    *shapes: jax.ShapeDtypeStruct,
+    captured: bool = False,
+    **options: Any,
+) -> Any:
+    """The function's program for a card, with tiles that suit its memory. `options` are XLA's."""
     placed = (shape.update(sharding=_place(card)) for shape in shapes)
-    with device_memory(card.gibibytes << 30):
-        return jax.jit(function).lower(*placed).compile()
+    with planning_for(Accelerator(card.gibibytes << 30, own_factor=captured)):
+        return jax.jit(function).lower(*placed).compile((CAPTURE_OPTIONS if captured else {}) | options)

@@ -25,6 +25,10 @@ from fnipm_jax.runtime.modes import default_modes
 
 MOST_TRIALS = 128
 """The trials in one batch."""
+LARGEST_RANK_TEST = 500
+"""The most rows whose independence is tested, by a dense decomposition."""
+LEAST_SINGULAR_VALUE = 1e-13
+"""Rows of unit length are dependent if they have a smaller one."""
 SUPPORT = (1e-2, 1e-8)
 """A constraint is a candidate if its multiplier exceeds this share of its reduced cost. The second is tried if
 the candidates of the first can all hold."""
@@ -186,7 +190,27 @@ class _Trials:
         lower, upper = np.where(flags, self._part.lower, -np.inf), np.where(flags, self._part.upper, np.inf)
         solutions = solve_batch(self._part._replace(lower=lower, upper=upper).feasibility_problem())
         multipliers = self._part.multipliers(np.asarray(solutions.certificate.y))
-        return np.asarray(solutions.status)[: len(kept)], multipliers[: len(kept), self._places]
+        statuses = np.array(solutions.status)[: len(kept)]
+        for trial in np.flatnonzero(statuses != Status.OPTIMAL):
+            if self._are_independent(flags[trial]):
+                statuses[trial] = Status.OPTIMAL
+        return statuses, multipliers[: len(kept), self._places]
+
+    def _are_independent(self, flags: np.ndarray) -> bool:
+        """Whether the normals of these constraints are independent, so that they can take any values.
+
+        A certificate is exact only for a matrix within 1e-8 of A. It can therefore condemn a set that is
+        feasible far from the origin, and this test overrules it.
+        """
+        m = self._part.A.shape[0]
+        block = self._part.A[flags[:m]][:, ~flags[m:]]
+        if block.shape[0] > min(block.shape[1], LARGEST_RANK_TEST):
+            return False
+        block = block.toarray()
+        for axis in (0, 1) * 3:
+            sizes = np.linalg.norm(block, axis=axis, keepdims=True)
+            block = block / np.where(sizes > 0, sizes, 1)
+        return bool(np.linalg.matrix_rank(block, LEAST_SINGULAR_VALUE) == len(block)) if len(block) else True
 
 
 def _reduced(trials: _Trials, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:

@@ -1,5 +1,8 @@
 """The PyTorch interface, against the JAX one and against finite differences."""
 
+import os
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -9,6 +12,9 @@ from benchmarks.compile_clock import compiling
 
 torch = pytest.importorskip("torch", reason="the `torch` extra is not installed")
 ft = pytest.importorskip("fnipm_jax.torch")
+autograd, bridge = (
+    pytest.importorskip(f"fnipm_jax.interfaces.torch.{name}") for name in ("autograd", "bridge")
+)
 
 pytestmark = pytest.mark.usefixtures("unoptimized")
 
@@ -38,6 +44,51 @@ def test_a_smaller_last_minibatch_compiles_nothing_and_adds_nothing_to_a_shared_
         parts = gradient(slice(4)) + gradient(slice(4, 6))
     assert clock.seconds == 0
     assert whole.abs().max() > 0.1 and torch.allclose(parts, whole, atol=1e-6)
+
+
+def test_no_grad_and_a_larger_batch_compile_nothing():
+    q, shared, h = moving(Q, G, H)
+    x = ft.solve_qp(P, q, shared, h).x
+    with compiling() as clock, torch.no_grad():
+        larger = ft.solve_qp(P, Q.repeat(4, 1)[:20], G, H.repeat(4, 1)[:20]).x
+    assert clock.seconds == 0 and not larger.requires_grad
+    assert torch.allclose(larger, x.repeat(4, 1)[:20], atol=1e-6)
+
+
+def test_backward_frees_the_pullback_and_can_still_be_repeated():
+    q, shared, h = moving(Q, G, H)
+    x = ft.solve_qp(P, q, shared, h).x
+    first, second = (torch.autograd.grad(x.sum(), q, retain_graph=True)[0] for _ in range(2))
+    assert x.grad_fn.pullback.function is None
+    assert first.any() and torch.equal(first, second)
+
+
+def test_slices_and_pinned_tensors_are_copied_for_xla(monkeypatch):
+    whole = torch.arange(8.0)
+    assert autograd._as_array(whole).unsafe_buffer_pointer() == whole.data_ptr()
+    exported, export = [], autograd.jax.dlpack.from_dlpack
+    monkeypatch.setattr(
+        autograd.jax.dlpack, "from_dlpack", lambda t: exported.append(t.data_ptr()) or export(t)
+    )
+    assert autograd._as_array(whole[3:6]).tolist() == [3, 4, 5] and exported[-1] % 16 == 0
+    monkeypatch.setattr(torch.Tensor, "is_pinned", lambda self: self is whole)
+    assert autograd._as_array(whole).tolist() == whole.tolist() and exported[-1] != whole.data_ptr()
+
+
+def test_a_tensor_is_exported_while_its_own_card_is_current(monkeypatch):
+    tensor, events = torch.ones(4), mock.MagicMock()
+    monkeypatch.setattr(torch.Tensor, "is_cuda", True)
+    monkeypatch.setattr(torch.cuda, "device", events.card)
+    monkeypatch.setattr(autograd.jax.dlpack, "from_dlpack", events.export)
+    autograd._as_array(tensor)
+    assert [call[0] for call in events.mock_calls] == ["card", "card().__enter__", "export", "card().__exit__"]
+
+
+def test_a_card_that_jax_lacks_is_served_by_the_cpu_and_no_memory_is_reserved(monkeypatch):
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    monkeypatch.setattr(bridge.jax, "local_devices", lambda: [mock.Mock(platform="gpu", local_hardware_id=1)])
+    places = [str(bridge._place_of_solve(torch.device(name))) for name in ("cuda:0", "cuda:1", "mps", "cpu")]
+    assert places == ["cpu", "cuda:1", "cpu", "cpu"] and os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
 
 
 def test_a_member_without_a_solution_has_its_status_and_no_gradient():
@@ -106,3 +157,13 @@ def test_an_argument_that_changes_before_the_backward_pass_leaves_the_gradient_a
 def test_bad_arguments_are_named(changes, error, words):
     with pytest.raises(error, match=words):
         ft.solve_qp(**{"P": P, "q": Q, "G": G, "h": H} | changes)
+
+
+def test_soft_rows_with_the_active_set_method():
+    """min ½x² + w max(0, 3 - x) has x = w and the violation 3 - w, for w below 3."""
+    prices = torch.tensor([[1.0], [2.0], [5.0]], dtype=torch.float64, requires_grad=True)
+    data = [torch.tensor(array, dtype=torch.float64) for array in ([[1]], [0], [[-1]], [-3])]
+    result = ft.solve_qp(*data, penalty=prices, method=fn.ActiveSet(), retry=False)
+    result.violation.sum().backward()
+    np.testing.assert_allclose(result.violation.detach().ravel(), [2, 1, 0], atol=1e-12)
+    np.testing.assert_allclose(prices.grad.ravel(), [-1, -1, 0], atol=1e-12)

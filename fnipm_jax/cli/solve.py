@@ -106,8 +106,6 @@ def _run_several(args: argparse.Namespace) -> int:
 
 def _solve_file(path: str, args: argparse.Namespace, place: runtime.Runtime) -> tuple[dict[str, Any], int]:
     """Solve one model and write what the flags ask for. Returns its report and its exit code."""
-    if args.time_limit is not None and place.device.platform != "cpu":
-        raise UsageError("--time-limit needs a solve on a CPU: add --device cpu, or use --max-iter")
     if (trace := args.verbose or args.plot is not None) and args.method in ("simplex", "active-set"):
         raise UsageError(f"--method {args.method} has no iterates for -v or --plot; use --crossover")
     problem = model_file.read_model(path, args)

@@ -9,8 +9,6 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from bs4.dammit import UnicodeDammit
-
 from fnipm_jax.files.errors import FileFormatError, LineError
 from fnipm_jax.files.limits import Limits
 
@@ -105,6 +103,8 @@ def _drain(stream: io.BufferedIOBase, data: bytearray, limits: Limits) -> bytear
 def _decode(path: str, data: bytearray, encoding: str | None) -> tuple[str, str | None]:
     """The text, and the code page if one had to be assumed."""
     if encoding is None:
+        from bs4.dammit import UnicodeDammit  # A program that reads no file need not load it.
+
         # This follows a byte order mark, and else the list. Statistical detectors misread short UTF-8 files.
         found = UnicodeDammit(bytes(data), user_encodings=["utf-8", *_CODE_PAGES])
         used = found.original_encoding

@@ -255,7 +255,7 @@ def _search(system: HomogeneousSystem, aim: Aim, terms: list[Point] | Point) -> 
     A curve is bisected in the logarithm of the odds θ/(1-θ), which resolves both ends. A Newton step is whole,
     and is halved only where rounding has spoilt it.
     """
-    cone, mu, trials = system.model.cone, aim.mu, system.model.plan.trials
+    cone, mu, plan, trials = system.model.cone, aim.mu, system.model.plan, system.model.plan.trials
     span = thresholds.GREATEST_ODDS(mu.dtype) / LEAST_ODDS
     strides = jnp.asarray([(span ** (0.5 ** (i + 1)), 0.5**i) for i in range(trials)], mu.dtype)
     # Where μ stays, the end of the curve is an interior point too, so the search must reach θ = 1.
@@ -268,19 +268,32 @@ def _search(system: HomogeneousSystem, aim: Aim, terms: list[Point] | Point) -> 
     origin = measurable(system.origin)
     terms = list(map(measurable, terms)) if isinstance(terms, list) else jax.vmap(measurable)(terms)
 
-    def trial(i: Array, best: Array) -> Array:
-        """`best` holds the odds, the length and the 4δ² of the best trial, in one array to save two loops."""
-        growth, fraction = _at(strides, i)
-        odds = best[0] * growth
+    def tried(odds: Array, fraction: Array) -> tuple[Array, Array]:
+        """The length that goes with these odds, or for a Newton step this fraction; and the 4δ² there."""
         length = jnp.where(aim.newton, fraction, jnp.minimum(stretch * odds, 1 + odds))
         length /= jnp.where(aim.newton, 1, 1 + odds)
         end, level = lanes.add(origin, step_along(_listed(terms), length)), (1 - aim.fall * length) * mu
         squared = cone.rough_proximity(cone.slack(end.x), end.s, level)
-        squared += jnp.where(aim.homogeneous, deviation(end.tau, end.kappa, level), 0)
+        return length, squared + jnp.where(aim.homogeneous, deviation(end.tau, end.kappa, level), 0)
+
+    def kept(best: Array, odds: Array, length: Array, squared: Array) -> Array:
+        """`best` holds the odds, the length and the 4δ² of the best trial, in one array to save two loops."""
         return jnp.where(
             (squared <= 4 * REGION**2) & (length > best[1]), lanes.rows(odds, length, squared), best
         )
 
-    first = jnp.broadcast_to(np.array([[LEAST_ODDS], [0], [np.nan]], mu.dtype), (3, len(mu)))
-    _, length, squared = system.model.plan.repeat(trials, trial, first, lambda best: (best[1] < 1).any())
-    return length, jnp.sqrt(squared) / 2
+    def bisection(i: Array, best: Array) -> Array:
+        growth, fraction = _at(strides, i)
+        return kept(best, odds := best[0] * growth, *tried(odds, fraction))
+
+    best = jnp.broadcast_to(np.array([[LEAST_ODDS], [0], [np.nan]], mu.dtype), (3, len(mu)))
+    if plan.trials_together:
+        # One pass over seven lengths does the work of three bisections.
+        shares, fractions = np.arange(1, 8)[:, None] / 8, np.float32(0.5) ** np.arange(7, dtype=np.float32)
+        for done in range(0, trials, 3):
+            odds = best[0] * (span ** (shares / 2**done)).astype(mu.dtype)
+            for trial in zip(odds, *jax.vmap(tried)(odds, fractions), strict=True):
+                best = kept(best, *trial)
+    else:
+        best = plan.repeat(trials, bisection, best, lambda best: (best[1] < 1).any())
+    return best[1], jnp.sqrt(best[2]) / 2

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from fnipm_jax.cones.base import Local
-from fnipm_jax.ipm.model import Point, Residuals
+from fnipm_jax.ipm.model import Model, Point, Residuals
 from fnipm_jax.ipm.termination import StoppingTest, capped
 from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime.lanes import Tree
 from fnipm_jax.runtime.xla import once
 
 SAFETY = 1.5
@@ -33,17 +34,25 @@ class Estimate(NamedTuple):
     """The largest error, in which the gap also has the terms that the residuals add to it."""
 
 
-class Estimator:
-    """Measures the points of one scaled model."""
+class Estimator(NamedTuple):
+    """What the errors of one scaled model are measured against."""
 
-    def __init__(self, test: StoppingTest) -> None:
-        self._test = test
-        self._weights = once(jax.tree.map(jnp.reciprocal, test.least_allowances()))
-        self._constants = test.objective_constants()
+    weights: tuple[Array, Tree]
+    """The reciprocal of what is allowed of each residual."""
+    constants: list[Array]
+    gap_unit: Array
+    margin: float
+    product_margin: float
 
-    def measure(self, point: Point) -> tuple[Residuals, Estimate]:
+    @staticmethod
+    def of(test: StoppingTest) -> "Estimator":
+        """The estimator that follows a strict test."""
+        weights = once(jax.tree.map(jnp.reciprocal, test.least_allowances()))
+        return Estimator(weights, test.objective_constants(), test.gap_unit, test.margin, test.product_margin)
+
+    def measure(self, model: Model, point: Point) -> tuple[Residuals, Estimate]:
         """The residuals of a point, and its errors."""
-        test, model, cone = self._test, self._test.model, self._test.model.cone
+        cone = model.cone
         v = cone.variables(point.x)
         images = model.images(v, point.y)
         # The first point meets the equations p = Gv - hτ, and each step keeps them, so they are left out.
@@ -52,17 +61,17 @@ class Estimator:
         terms = [(cone.slack(point.x), point.s), (point.y, rows), (v, dual), (v, model.c)]
         terms += [] if model.P is None else [(v, images.curvature)]
         products, row_shift, dual_shift, linear, *quadratic, residual = lanes.reductions(
-            [lanes.multiply(*pair) for pair in terms], [lanes.multiply((rows, dual), self._weights)]
+            [lanes.multiply(*pair) for pair in terms], [lanes.multiply((rows, dual), self.weights)]
         )
 
         share = 1 / point.tau
         objective = share * (linear + (share * quadratic[0] / 2 if quadratic else 0))
         least = jnp.abs(objective)
-        for constant in self._constants:
+        for constant in self.constants:
             least = jnp.minimum(least, jnp.abs(objective + constant))
-        factor = SAFETY * test.margin
-        per_gap = factor * share**2 / (test.gap_unit + capped(least, test.gap_unit))
-        residuals, complementarity = factor * share * residual, per_gap * test.product_margin * products
+        factor = SAFETY * self.margin
+        per_gap = factor * share**2 / (self.gap_unit + capped(least, self.gap_unit))
+        residuals, complementarity = factor * share * residual, per_gap * self.product_margin * products
         whole_gap = per_gap * (products + jnp.abs(row_shift) + jnp.abs(dual_shift))
         worst = jnp.maximum(jnp.maximum(residuals, complementarity), whole_gap)
         estimate = Estimate(products + point.tau * point.kappa, linear, residuals, complementarity, worst)

@@ -53,8 +53,9 @@ class Iterate(NamedTuple):
 
 def solve(prepared: Prepared, order: int, with_face: bool) -> Answer:
     """The answer of the lean attempt, with a curve of this order."""
-    loop = _Loop(prepared, Estimator(prepared.test), order)
-    first = loop.first(with_face)
+    budget = jnp.minimum(prepared.max_iter - prepared.spent, MOST_STEPS)
+    loop = _Loop(prepared.model, Estimator.of(prepared.test), prepared.tol, budget, order)
+    first = loop.first(prepared, with_face)
     if prepared.model.smoothing is None:
         return _tested(prepared, loop.run(first))
     # The second round goes from near the optimum to the centre. As passes of a loop, both share one program.
@@ -62,18 +63,21 @@ def solve(prepared: Prepared, order: int, with_face: bool) -> Answer:
 
 
 class _Loop(NamedTuple):
-    prepared: Prepared
+    model: Model
     estimator: Estimator
+    tol: Array
+    budget: Array
+    """The steps that each lane may take."""
     order: int
 
     def step(self, here: Iterate) -> Iterate:
         """One factorization, the longest step along its curve, and the decision whether to go on."""
-        model = self.prepared.model
+        model = self.model
         rank = model.cone.degree(here.point.s) + 1
         aim = self._aim(here, rank)
         # Rows that contradict each other by ε move y by ε/δ, which adds ε²/δ to the gap. With δ near the
         # tolerance, a contradiction within the tolerance does no harm. δ falls with τ, so that rays can form.
-        safeguards = Safeguards(here.shift, row_floor=self.prepared.tol * jnp.minimum(here.point.tau, 1) ** 2)
+        safeguards = Safeguards(here.shift, row_floor=self.tol * jnp.minimum(here.point.tau, 1) ** 2)
         system = HomogeneousSystem(model, here.point, here.residuals, aim.mu, safeguards=safeguards)
         point, length, delta = curve.step(system, aim, here.estimate.gap, self.order, moving=here.running)
         there = self._evaluated(here._replace(point=point))._replace(
@@ -88,12 +92,36 @@ class _Loop(NamedTuple):
 
     def run(self, start: Iterate) -> Iterate:
         """The iterate at which each lane has stopped."""
-        with jax.named_scope("iterations"):
-            return lax.while_loop(lambda here: here.running.any(), self.step, self._evaluated(start))
+        if self.model.plan.window is None:
+            return self._run_until(0, self._evaluated(start))
+        return lax.while_loop(lambda here: here.running.any(), self._run_window, self._evaluated(start))
 
-    def first(self, with_face: bool) -> Iterate:
+    def _run_until(self, left: Array | int, start: Iterate) -> Iterate:
+        """The iterate at which no more than this many lanes are running."""
+
+        def going(here: Iterate) -> Array:
+            return here.running.any() if isinstance(left, int) else here.running.sum() > left
+
+        with jax.named_scope("iterations"):
+            return lax.while_loop(going, self.step, start)
+
+    def _run_window(self, here: Iterate) -> Iterate:
+        """Gather some running lanes into a narrow tile, and step there until half of it has finished.
+
+        A finished lane takes as much of each step as a running one, so a wide tile would wait for its slowest.
+        """
+        window = self.model.plan.window
+        assert window is not None
+        chosen = jnp.argsort(~here.running)[:window]
+        others_wait = here.running.sum() > window
+        measures = lanes.gather((self.estimator, self.tol, self.budget), chosen)
+        narrow = _Loop(self.model.of_lanes(chosen), *measures, self.order)
+        there = narrow._run_until(jnp.where(others_wait, window // 2, 0), lanes.gather(here, chosen))
+        return jax.tree.map(lambda old, new: old.at[..., chosen].set(new, unique_indices=True), here, there)
+
+    def first(self, prepared: Prepared, with_face: bool) -> Iterate:
         """The first iterate, with zeros in place of its residuals."""
-        prepared, model = self.prepared, self.prepared.model
+        model = self.model
         point = unit_start(model)
         if prepared.guess is not None:
             point = warm_start(model, prepared.guess, point)
@@ -102,7 +130,7 @@ class _Loop(NamedTuple):
         zero, never = jnp.zeros_like(point.tau), jnp.zeros_like(point.tau, bool)
         return Iterate(
             point,
-            *lanes.blank(lambda: self.estimator.measure(point)),
+            *lanes.blank(lambda: self.estimator.measure(model, point)),
             running=(prepared.status == RUNNING) & (prepared.spent < prepared.max_iter),
             steps=never.astype(jnp.int32),
             delta=zero,
@@ -115,7 +143,7 @@ class _Loop(NamedTuple):
 
     def turned(self, last: Iterate, second_round: Array) -> Iterate:
         """The iterate at the nearest centre with the μ of `smoothing`, in the lanes that are ready for it."""
-        model, point = self.prepared.model, last.point
+        model, point = self.model, last.point
         turning = second_round & (model.smoothing > 0) & (last.steps > 0) & self._ready_to_turn(last)
 
         def at_centre(unchanged: Point) -> Point:
@@ -132,7 +160,7 @@ class _Loop(NamedTuple):
         )
 
     def _evaluated(self, here: Iterate) -> Iterate:
-        residuals, estimate = self.estimator.measure(here.point)
+        residuals, estimate = self.estimator.measure(self.model, here.point)
         return here._replace(residuals=residuals, estimate=estimate)
 
     def _aim(self, here: Iterate, rank: Array) -> curve.Aim:
@@ -141,17 +169,17 @@ class _Loop(NamedTuple):
             aim = curve.centring(aim, here.polish > 0)
         if here.at_level is not None:
             # Residuals within the tolerance are left alone, since a problem may have no interior.
-            aim = curve.at_level(aim, here.at_level, self.prepared.model.smoothing)
-            aim = curve.centring(aim, here.at_level & (here.estimate.residuals <= self.prepared.tol))
+            aim = curve.at_level(aim, here.at_level, self.model.smoothing)
+            aim = curve.centring(aim, here.at_level & (here.estimate.residuals <= self.tol))
         return aim
 
     def _ready_to_turn(self, here: Iterate) -> Array:
-        level = jnp.minimum(self.prepared.model.smoothing, EARLY_SMOOTHING)
-        return (here.point.kappa <= level * here.point.tau) | (here.estimate.worst <= self.prepared.tol)
+        level = jnp.minimum(self.model.smoothing, EARLY_SMOOTHING)
+        return (here.point.kappa <= level * here.point.tau) | (here.estimate.worst <= self.tol)
 
     def _decided(self, here: Iterate, there: Iterate, alive: Array) -> Iterate:
         """The new iterate, with `running` turned off where it has converged, stalled or become a ray."""
-        prepared, model, tol = self.prepared, self.prepared.model, self.prepared.tol
+        model, tol = self.model, self.tol
         estimate, polish, face = there.estimate, there.polish, there.face
         converged = estimate.worst <= tol
         # Once p·s is small enough, only the residuals are left, and a sound step lowers them a lot.
@@ -174,13 +202,9 @@ class _Loop(NamedTuple):
             going = jnp.where(there.at_level, ~centred, going)
             polish = polish if polish is None else jnp.where(model.smoothing > 0, 0, polish)
         within_budget = there.steps < jnp.where(
-            False if there.at_level is None else there.at_level, MOST_STEPS, _budget(prepared)
+            False if there.at_level is None else there.at_level, MOST_STEPS, self.budget
         )
         return there._replace(running=here.running & alive & going & within_budget, polish=polish, face=face)
-
-
-def _budget(prepared: Prepared) -> Array:
-    return jnp.minimum(prepared.max_iter - prepared.spent, MOST_STEPS)
 
 
 def _is_ray(point: Point) -> Array:

@@ -18,6 +18,7 @@ from fnipm_jax.cones.base import Cone, Local, SymmetricCone
 from fnipm_jax.cones.box import Box
 from fnipm_jax.kkt.base import KKT
 from fnipm_jax.kkt.operators.base import Operator
+from fnipm_jax.kkt.operators.dense import Dense
 from fnipm_jax.kkt.operators.quadratic import Quadratic
 from fnipm_jax.kkt.operators.slacks import WithSlacks
 from fnipm_jax.runtime import lanes
@@ -137,6 +138,17 @@ class Model(NamedTuple):
     def with_kkt(self) -> "Model":
         """This model with a solver for its A, which must not change afterwards."""
         return self._replace(kkt=self.plan.kkt(self.A, self.P), absolute=self._absolute())
+
+    def of_lanes(self, chosen: Array) -> "Model":
+        """The model of some lanes, with its own KKT solver."""
+
+        def gathered(part: Any) -> Any:
+            return part.of_lanes(chosen) if isinstance(part, Dense) else lanes.gather(part, chosen)
+
+        fields = {name: getattr(self, name) for name in ("A", "b", "c", "cone", "constant", "P", "smoothing")}
+        return self._replace(
+            **jax.tree.map(gathered, fields, is_leaf=lambda part: isinstance(part, Dense))
+        ).with_kkt()
 
     def weighted(self, factor: Array) -> "Model":
         """This model with factor · P."""

@@ -9,6 +9,7 @@ An ℓ1 penalty is a limit on the size of a multiplier. A soft row whose multipl
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -145,7 +146,8 @@ class DualMethod(NamedTuple):
         (wrong, leaving), (urgency, entering) = greatest(jnp.maximum(excess, 0) * lengths), most_violated(state)
         releasing = once(wrong > 0)
         start = state, releasing | (urgency > 0), jnp.where(releasing, leaving, entering)
-        return lax.while_loop(lambda carry: carry[1], pivot, start)[0]
+        with jax.named_scope("pivots"):
+            return lax.while_loop(lambda carry: carry[1], pivot, start)[0]
 
     def _pivot(self, state: Pivoted, k: Array, releasing: Array) -> tuple[Pivoted, Array]:
         """Move the multiplier of the constraint k as far as it can go; and say whether that dropped another.

@@ -7,6 +7,7 @@ random, so there are no ties, and no cycles.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -90,7 +91,8 @@ def descend(
 
     dictionary = dictionary._replace(slope=_slopes(dictionary, bounds, dictionary.order.places >= n))
     first = Descent(dictionary, *next_break(dictionary), jnp.zeros((), bool), jnp.int32(0))
-    return pivot_while(going, pivot, tableau, first, own)
+    with jax.named_scope("pivots"):
+        return pivot_while(going, pivot, tableau, first, own)
 
 
 def conclusion(tableau: Tableau, end: Descent, lower: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fnipm_jax.runtime import lanes
+from fnipm_jax.runtime import lanes, xla
 from fnipm_jax.runtime.lanes import matmul
 
 T = TypeVar("T")
@@ -19,11 +19,17 @@ T = TypeVar("T")
 
 def entry(array: Array, index: Array, axis: int = 0) -> Array:
     """array[index], along an axis."""
+    if array.ndim > 1 and not xla.tracing_for_cpu():
+        # Across lanes a slice would need a launch to build its indices, one for each axis.
+        return jnp.take(array, index, axis, mode="clip")
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
 def with_entry(array: Array, index: Array, new: Array) -> Array:
     """The array with `new` at an index of its first axis."""
+    if array.ndim == 1 and not xla.tracing_for_cpu():
+        # Across lanes a write would be a scatter with its own launch, where a mask fuses with its neighbours.
+        return jnp.where(is_at(index, len(array)), new, array)
     return lax.dynamic_update_index_in_dim(array, new, index, 0, allow_negative_indices=False)
 
 

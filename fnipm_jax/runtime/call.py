@@ -54,11 +54,8 @@ def solve_plainly(
     """The same for a call whose arrays are all known."""
     leaves = jax.tree.leaves(arguments)
     _require_room(signature)
-    if count is None and (time_limit is not None or _is_long(signature)):
-        if shards.on_one_cpu(leaves):
-            return solve_watched(signature, arguments, time_limit)
-        if time_limit is not None:
-            raise ValueError("time_limit needs a solve on the default device, which must be a CPU")
+    if count is None and (time_limit is not None or (_is_long(signature) and shards.on_one_cpu(leaves))):
+        return solve_watched(signature, arguments, time_limit)
     return signature.reports.eagerly(leaves, batched, count)
 
 

@@ -1,69 +1,39 @@
-"""A plain call on an accelerator or on several devices, which reuses the program of an earlier batch size.
+"""A call outside `jit` on an accelerator or on several devices, whose batch is rounded up to a power of two.
 
-Their tiles are as wide as the batch, so there is no one chunk that suits all. A short batch is padded to an
-earlier size, and a long one is cut into pieces of it, until that has wasted more than a compilation.
+Their tiles are as wide as the batch, so a program suits one size only. Rounding bounds both the number of
+programs and the wasted work, whatever calls have come before.
 """
 
-import collections
 import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fnipm_jax.runtime.chunks import members
 
-PATIENCE = 200
-"""A batch size gets a program of its own once it has wasted this many calls of another."""
-MOST_PIECES = 16
+LEAST_SIZE = 32
+"""A smaller batch takes no less time."""
 
 
-class BatchSizes:
-    """The sizes for which one signature has programs."""
-
-    def __init__(self) -> None:
-        self._compiled: set[int] = set()
-        self._wasted: dict[int, float] = collections.defaultdict(float)
-
-    def size_for(self, count: int, most_pieces: int = MOST_PIECES) -> int:
-        """The size at which a batch is to be solved."""
-        larger = [size for size in self._compiled if size >= count]
-        size = min(larger) if larger else max(self._compiled, default=count)
-        pieces = -(-count // size)
-        self._wasted[count] += pieces - min(count / size, 1)
-        if pieces > most_pieces or self._wasted[count] > PATIENCE:
-            size = count
-        self._compiled.add(size)
-        return size
+def rounded_size(count: int) -> int:
+    """The size at which a batch is solved."""
+    return max(1 << (count - 1).bit_length(), LEAST_SIZE)
 
 
-@functools.lru_cache(maxsize=256)
-def batch_sizes(*signature: Hashable) -> BatchSizes:
-    """Those of one signature."""
-    return BatchSizes()
-
-
-def in_pieces(
+def padded_call(
     solve: Callable[[list[Any]], list[Array]], size: int, leaves: Sequence[Any], batch: tuple[int, ...]
 ) -> list[Array]:
-    """The results of a batch from calls with `size` members each. The last member fills the last piece."""
+    """The results of a batch from one call with `size` members. The last member fills the spare places."""
     if batch == (size,):
         return solve(list(leaves))
-
-    def piece(first: int) -> list[Any]:
-        indices = np.unravel_index(np.minimum(np.arange(first, first + size), math.prod(batch) - 1), batch)
-        return [members(leaf, indices) for leaf in leaves]
-
-    return _joined(batch, [solve(piece(first)) for first in range(0, math.prod(batch), size)])
+    indices = np.unravel_index(np.minimum(np.arange(size), math.prod(batch) - 1), batch)
+    return _trimmed(batch, solve([members(leaf, indices) for leaf in leaves]))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _joined(batch: tuple[int, ...], parts: list[list[Array]]) -> list[Array]:
-    return jax.tree.map(
-        lambda *pieces: jnp.concatenate(pieces)[: math.prod(batch)].reshape(*batch, *pieces[0].shape[1:]),
-        *parts,
-    )
+def _trimmed(batch: tuple[int, ...], results: list[Array]) -> list[Array]:
+    return [result[: math.prod(batch)].reshape(*batch, *result.shape[1:]) for result in results]

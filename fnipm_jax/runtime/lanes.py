@@ -247,6 +247,15 @@ def only_lane(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf[..., 0], tree)
 
 
+def gather(tree: T, chosen: Array) -> T:
+    """Some lanes of a tile. What all lanes share stays as it is."""
+
+    def of_leaf(leaf: Any) -> Any:
+        return leaf[..., chosen] if np.shape(leaf)[-1:] > (1,) else leaf
+
+    return jax.tree.map(of_leaf, tree)
+
+
 def by_member(function: Callable[..., T], *arguments: Tree) -> T:
     """A function of one problem's arrays, applied to each lane. Shared arrays stay shared."""
     if width(arguments) == 1:

@@ -158,6 +158,10 @@ class Plan:
     lane_bytes: int = 0
     """The working memory that a lane is taken to need."""
     pivoting: Pivoting | None = None
+    window: int | None = None
+    """How many lanes of a wide tile the lean attempt steps at a time. None stands for all."""
+    trials_together: bool = False
+    """Whether the search tries several lengths side by side, in fewer passes."""
     platform: str = "cpu"
     attempt: Attempt = Attempt.CAREFUL
 

@@ -8,6 +8,7 @@ import contextvars
 import dataclasses
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 
@@ -45,6 +46,8 @@ DENSE_COPIES = 3
 """The dense normal matrices that a member holds at once."""
 RETRY_SHARE = 16
 """On an accelerator, a tile of the careful attempt has room for one member in this many."""
+WINDOW_SHARE, WINDOW_BYTES = 8, 1 << 28
+"""The lean attempt steps one lane in this many at a time, but at least as many as hold this much memory."""
 ANY_BATCH = 4096
 """The batch size that is planned for where one program is to take all sizes."""
 ROWWISE_SHAPE = (80, 512)
@@ -80,7 +83,25 @@ SOLVE_PIVOTS = 100
 PRODUCT_NS, GATHER_NS, SCALAR_NS = 0.05, 0.25, 1.5
 """A multiply-add in a matrix product, in a gather across lanes, and in a gather for one problem."""
 
-_target_bytes: contextvars.ContextVar[int | None] = contextvars.ContextVar("target_bytes", default=None)
+CAPTURE_OPTIONS = {
+    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE",
+    "xla_gpu_graph_min_graph_size": 1,
+}
+"""The `compiler_options` with which XLA runs a loop as one CUDA graph. Only a top-level `jit` takes them."""
+
+
+class Accelerator(NamedTuple):
+    """What the plans for an accelerator assume. The last two are choices that only a timing can settle."""
+
+    memory: int | None = None
+    """Its bytes, for a program that will run elsewhere. None stands for those of the default device."""
+    own_factor: bool = False
+    """Whether a small dense problem is factored across the lanes. XLA captures no loop with cuSOLVER."""
+    window: bool = True
+    """Whether the finished members of a wide tile are set aside."""
+
+
+_accelerator = contextvars.ContextVar("accelerator", default=Accelerator())  # noqa: B039
 
 
 def worth_trying(
@@ -147,12 +168,20 @@ def choose(request: Request, count: int, platform: str, shared: bool) -> Plan:
         plan,
         orthogonalized=equations and rough,
         attempt=request.attempt,
+        window=_window(plan) if request.attempt == Attempt.LEAN and not on_cpu else None,
+        trials_together=structure.polyhedral and not on_cpu,
         platform=platform,
         in_calls=in_calls,
         refines=plan.refines and on_cpu,
         unrolled=request.attempt == Attempt.LEAN and (on_cpu or plan.factor is not None),
         pivoting=_pivoting(request, plan, on_cpu, shared and count > 1) if request.tableau else None,
     )
+
+
+def _window(plan: Plan) -> int | None:
+    """The lanes to step at a time, if a tile is so wide that its bytes count for more than its launches."""
+    window = max(plan.width // WINDOW_SHARE, -(-WINDOW_BYTES // plan.lane_bytes))
+    return window if _accelerator.get().window and 4 * window <= plan.width else None
 
 
 def _active_set_plan(request: Request, count: int, platform: str, shared: bool) -> Plan:
@@ -306,14 +335,15 @@ def _dense_plan(request: Request, solver: LinearSolver, count: int, platform: st
     if structure.semidefinite and 10 * structure.variables * request.itemsize > HOST_BYTES:
         curve = (4, 5)  # about as fast, and each term is two more matrices to hold
     if platform != "cpu":  # each term and each trial is a few launches
-        curve = min(curve, (5, 6))
+        curve = min(curve, (4 if structure.polyhedral else 5, 6))
 
     copies = DENSE_COPIES + (platform != "cpu")  # cuSOLVER wants its own in column order
     size = _lane_bytes(request, 3 * structure.entries + copies * order**2, platform)
     width = _width(request, size, count, platform)
     factor: type[Factor] = InvertedCholesky if plain and ACROSS_LANES < order <= INVERTED else Cholesky
     if platform != "cpu" and 0 < order <= INVERTED:
-        factor = WholeInverse
+        across = _accelerator.get().own_factor and order <= ACROSS_LANES
+        factor = InverseFactor if across else WholeInverse
     library = Plan(solver, "as given", factor, width, *curve, refines, transposed, lane_bytes=size)
     if request.mixed and request.itemsize == 8 and structure.polyhedral and order > 0:
         return dataclasses.replace(library, mixed=True)
@@ -363,17 +393,17 @@ def _equal_tiles(count: int, width: int) -> int:
 
 
 @contextlib.contextmanager
-def device_memory(size: int) -> Iterator[None]:
-    """Within this, tiles suit an accelerator of this many bytes, for a program that will run elsewhere."""
-    token = _target_bytes.set(size)
+def planning_for(accelerator: Accelerator) -> Iterator[None]:
+    """A scope whose programs are planned for this accelerator, when they are lowered."""
+    token = _accelerator.set(accelerator)
     try:
         yield
     finally:
-        _target_bytes.reset(token)
+        _accelerator.reset(token)
 
 
 def _device_bytes() -> int:
-    if (size := _target_bytes.get()) is not None:
+    if (size := _accelerator.get().memory) is not None:
         return size
     statistics = jax.local_devices()[0].memory_stats() or {}
     return statistics.get("bytes_limit", DEFAULT_DEVICE_BYTES)

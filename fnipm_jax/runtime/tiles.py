@@ -283,9 +283,9 @@ def _run_eagerly(call: Tiled, leaves: Sequence[Any], batch: Batch, mapped: Mappe
         return _run(platform, *map(jnp.asarray, leaves), call=call, batch=batch, mapped=mapped)
     if not (batch and count and shards.on_one_device(leaves)):
         return _whole_program(call, batch, mapped)(*leaves)
-    size = devices.batch_sizes(call, mapped).size_for(count)
+    size = devices.rounded_size(count)
     whole = _whole_program(call, (size,), mapped)
-    return devices.in_pieces(
+    return devices.padded_call(
         lambda piece: whole(*(shards.spread(piece, mapped, size) if spreads else piece)), size, leaves, batch
     )
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 from tqdm import tqdm
 
 from fnipm_jax.ipm.careful.loop import CarefulCarry, CarefulLoop
-from fnipm_jax.runtime import calls, interrupts, lanes, programs, xla
+from fnipm_jax.runtime import calls, interrupts, lanes, programs, shards, xla
 from fnipm_jax.runtime.planner import choose
 from fnipm_jax.runtime.signature import Arguments, Signature
 
@@ -30,17 +30,17 @@ class Interrupted(UserWarning):
 
 
 @programs.watch.cached
-def sliced_program(signature: Signature) -> tuple[Any, CarefulCarry]:
+def sliced_program(signature: Signature, device: Any) -> tuple[Any, CarefulCarry]:
     """From (arguments, carry, passes) to (result, carry, unfinished); and the shapes of that carry.
 
     A carry of zeros stands for the beginning. The call uses up its carry, and its result is zero until the end.
     """
-    plan = choose(signature.request, 1, "cpu", True)
+    plan = choose(signature.request, 1, device.platform, True)
 
     def first(loop: CarefulLoop, passes: Array) -> CarefulCarry:
         return loop.first()._replace(steps_left=passes)
 
-    @xla.tracing_for("cpu")
+    @xla.tracing_for(device.platform)
     def advance(arguments: Arguments, saved: CarefulCarry, passes: Array) -> tuple[Any, CarefulCarry, Array]:
         tile = lanes.one_lane(arguments)
         loop, begun = signature.careful(signature.prepare(plan, tile)), saved.due[0] != 0
@@ -58,14 +58,25 @@ def sliced_program(signature: Signature) -> tuple[Any, CarefulCarry]:
         return first(signature.careful(signature.prepare(plan, lanes.one_lane(arguments))), jnp.int32(0))
 
     shapes = jax.eval_shape(example, signature.member)
-    program = jax.jit(lambda *given: calls.in_calls(advance, given)(*given), donate_argnums=1)
+
+    def in_calls(*given: Any) -> Any:
+        return calls.in_calls(advance, given)(*given)
+
+    program = jax.jit(in_calls if device.platform == "cpu" else advance, donate_argnums=1)
     return program.lower(signature.member, shapes, np.int32(0)).compile(), shapes
 
 
 def solve_watched(signature: Signature, arguments: Arguments, time_limit: float | None) -> Any:
     """The result of one problem. At the time limit or on Ctrl-C, it ends as `max_iter` would."""
+    leaves = jax.tree.leaves(arguments)
+    with jax.default_device(device := shards.device_of(leaves)):
+        # One problem cannot be split among devices, so arrays that are sharded pass through the host.
+        return _solve_on(device, signature, jax.device_get(arguments), time_limit)
+
+
+def _solve_on(device: Any, signature: Signature, arguments: Arguments, time_limit: float | None) -> Any:
     programs.watch.make_room()
-    advance, shapes = sliced_program(signature)
+    advance, shapes = sliced_program(signature, device)
     problem, settings, start = jax.device_put(arguments)
     saved = jax.tree.map(lambda leaf: jax.device_put(np.zeros(leaf.shape, leaf.dtype), may_alias=False), shapes)
     deadline, length = time.perf_counter() + (np.inf if time_limit is None else time_limit), 2

@@ -37,13 +37,18 @@ def tracing_for(platform: str) -> Iterator[None]:
         _platform.reset(token)
 
 
+def tracing_for_cpu() -> bool:
+    """Whether the code that is being traced is known to run on a CPU."""
+    return _platform.get() == "cpu"
+
+
 def full_precision() -> lax.Precision:
     """The precision argument with which a matrix product keeps all the digits of its type.
 
     A GPU's default for float32 keeps ten bits, too few to converge. A CPU keeps all digits by default, and
     asking it for more makes a small product several times slower.
     """
-    return lax.Precision.DEFAULT if _platform.get() == "cpu" else lax.Precision.HIGHEST
+    return lax.Precision.DEFAULT if tracing_for_cpu() else lax.Precision.HIGHEST
 
 
 def optimized_text(probe: Callable[[Array], Array]) -> str:

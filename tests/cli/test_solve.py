@@ -1,6 +1,5 @@
 """Most runs pass -v and keep the example's names and pattern, so that they share one compilation."""
 
-import contextlib
 import csv
 import functools
 import gzip
@@ -9,7 +8,6 @@ import logging
 import re
 import signal
 import sys
-import types
 from importlib.resources import files
 from pathlib import Path
 
@@ -349,11 +347,16 @@ def test_a_fault_of_the_program_is_not_called_bad_input(fnipm, monkeypatch, func
         fnipm("solve", *[BAKERY] * count)
 
 
-@pytest.mark.usefixtures("no_solve")
-def test_a_time_limit_on_a_gpu_is_refused(fnipm, monkeypatch):
-    place = solve.runtime.Runtime(0, 1, types.SimpleNamespace(platform="gpu"))
-    monkeypatch.setattr(solve.runtime, "start", lambda args: contextlib.nullcontext(place))
-    assert "--time-limit needs a solve on a CPU" in fnipm("solve", BAKERY, "--time-limit", 1).refusal
+def test_an_infeasible_model_gets_its_conflict_if_it_is_small_or_asks(fnipm, monkeypatch):
+    path = edited(BAKERY, ("FLOUR              126", "FLOUR               20"))
+    assert "  row FLOUR <= 20" in fnipm("solve", path).out.partition("\nconflict ")[2]
+    assert "conflict" not in fnipm("solve", path, "--json", "--no-conflict").report
+    monkeypatch.setattr(solve, "SMALL_MODEL", 2)
+    assert "conflict" not in fnipm("solve", path, "--json").report
+    found = fnipm("solve", path, "--json", "--conflict").report["conflict"]
+    assert (
+        found["irreducible"] and {"kind": "row", "name": "FLOUR", "sense": "<=", "value": 20} in found["limits"]
+    )
 
 
 def test_bad_files(fnipm):

@@ -112,19 +112,18 @@ def test_retry_is_a_flag():
         fn.linprog([1], retry="no")
 
 
-def test_devices_reuse_a_batch_size_until_that_has_wasted_a_compilation():
-    sizes = devices.BatchSizes()
-    assert [sizes.size_for(count) for count in (900, 777, 2000, 10**6)] == [900, 900, 900, 10**6]
-    assert {sizes.size_for(9) for _ in range(2 * devices.PATIENCE)} == {900, 9}
+def test_an_accelerator_rounds_a_batch_up_whatever_came_before():
+    sizes = [devices.rounded_size(count) for count in (64, 1024, 65536, 256, 900, 1)]
+    assert sizes == [64, 1024, 65536, 256, 1024, 32]
 
 
-@pytest.mark.parametrize("count", [3, 8, 19])
-def test_pieces_return_each_member_once(count):
+@pytest.mark.parametrize("count", [3, 8])
+def test_a_padded_call_returns_each_member_once(count):
     def solve(leaves):
         assert len(leaves[0]) == 8
         return [leaves[0] + leaves[1]]
 
-    found = devices.in_pieces(solve, 8, [np.arange(count), np.array([100])], (count,))
+    found = devices.padded_call(solve, 8, [np.arange(count), np.array([100])], (count,))
     np.testing.assert_array_equal(found[0], 100 + np.arange(count))
 
 

@@ -11,29 +11,34 @@ pytestmark = [
 ]
 
 MOST_LAUNCHES = {
-    "LP": 105,
-    "LP, float32": 100,
-    "LP, gradient": 140,
-    "QP": 140,
-    "path-5": 160,
+    "LP, first attempt": 70,
+    "QP, first attempt": 90,
     "SOCP": 180,
-    "SDP": 295,
-    "exponential": 140,
-    "power": 140,
-    "Layer": 170,
-    "Simplex": 110,
+    "Simplex": 18,
+    "ActiveSet": 17,
 }
 
 
 @pytest.mark.parametrize("name", MOST_LAUNCHES)
 def test_launches_waits_and_memory(name):
     found = device_program.counts(CASES[name], gpu_compiler.CARDS["A100"], 4096)
-    assert 20 < found["launches"] <= MOST_LAUNCHES[name]
+    assert 10 < found["launches"] <= MOST_LAUNCHES[name]
     assert found["waits"] == 1
     assert found["working_bytes"] < 2 * found["planned_bytes"]
 
 
-@pytest.mark.parametrize("name", ["FullNewton", "kappa", "max-cut"])
-def test_the_methods_of_the_thesis_and_a_large_sparse_block_compile(name):
+@pytest.mark.parametrize("name", ["battery-168", "FullNewton"])
+def test_a_card_with_little_shared_memory(name):
     compiled = gpu_compiler.compiled(gpu_compiler.CARDS["RTX3060"], *CASES[name].batch(4096))
     assert "while" in compiled.as_text() and "callback" not in compiled.as_text()
+
+
+def test_the_first_attempt_is_captured_as_one_cuda_graph(tmp_path):
+    batch = CASES["LP, first attempt"].batch(4096)
+    gpu_compiler.compiled(gpu_compiler.CARDS["A100"], *batch, captured=True, xla_dump_to=str(tmp_path))
+    (dump,) = tmp_path.glob("*thunk_sequence_after_thunk_passes.txt")
+    loops = [line for line in dump.read_text().splitlines() if "kWhile" in line]
+    # What is not indented is run by the host.
+    assert (
+        dump.read_text().count("kCommandBuffer") == 1 and loops and all(line.startswith(" ") for line in loops)
+    )

@@ -112,3 +112,25 @@ def test_tiles_are_equal_and_follow_the_memory_of_the_device(monkeypatch):
         return planner.choose(request, count, "gpu", False).width
 
     assert (width(16, 4096), width(16, 4200), width(64, 4200), width(4, 4200)) == (4096, 2100, 4200, 840)
+
+
+@pytest.mark.slow
+def test_a_window_steps_only_the_members_that_are_left(monkeypatch):
+    """The answers are those of the whole tile, with their derivative."""
+    monkeypatch.setattr(planner, "WINDOW_BYTES", 1)
+
+    def values(b):
+        solution = fn.solve_batch(LPS.replace(b=b), retry=False)
+        return solution.objective.sum(), solution
+
+    found = []
+    for window in (True, False):
+        with gpu_layout() as plans, planner.planning_for(planner.Accelerator(window=window)):
+            found.append(jax.jit(jax.grad(values, has_aux=True))(LPS.b))
+        assert plans[0].window == (12 if window else None)
+    (gradient, windowed), (_, whole) = found
+    assert (windowed.status == fn.Status.OPTIMAL).all() and abs(
+        windowed.iterations - whole.iterations
+    ).mean() < 0.05
+    np.testing.assert_allclose(windowed.x, OPTIMA.x, atol=1e-6)
+    np.testing.assert_allclose(gradient, OPTIMA.y, atol=1e-5)

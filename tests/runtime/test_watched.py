@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse
 
 import fnipm_jax as fn
+from benchmarks.device_program import gpu_layout
 from fnipm_jax.runtime import memory, watched
 from tests.support import as_numpy, member, planted_lps
 
@@ -82,3 +83,10 @@ def test_a_problem_that_cannot_fit_is_refused_with_its_size(monkeypatch):
     lp = fn.LP(scipy.sparse.eye_array(30_000), np.ones(30_000), np.ones(30_000))
     with pytest.raises(MemoryError, match=r"needs about 33\.5 GiB .* 30,000 x 30,000"):
         fn.solve(lp, linear_solver="by_rows")
+
+
+def test_a_time_limit_works_where_the_default_device_is_no_cpu():
+    with gpu_layout() as plans:
+        solved, stopped = (fn.solve(LP, time_limit=limit) for limit in (1e3, 0))
+    assert plans[0].platform == "gpu"
+    assert (solved.status_name, stopped.status_name) == ("OPTIMAL", "MAX_ITER")

@@ -3,6 +3,7 @@
 Each of PyTorch's transforms is JAX's transform of the function, which is again such a function. So they nest.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import torch
 from torch import Tensor
+
+from fnipm_jax.kkt.linalg.indexing import ALIGNMENT
 
 Arrays = list[jax.Array]
 Flags = tuple[bool, ...]
@@ -22,6 +25,7 @@ class Program:
 
     def __init__(self, function: Callable[[Arrays], Arrays]) -> None:
         self._function = function
+        self._first_flags: dict[Any, Flags] = {}
         self.forward = jax.jit(self._with_pullback, static_argnums=1)
         self.backward = jax.jit(lambda pullback, cotangents: pullback(cotangents))
         self.vjp, self.jvp, self.vmap = map(functools.cache, (self._vjp, self._jvp, self._vmap))
@@ -36,6 +40,12 @@ class Program:
             return tuple(torch._add_batch_dim(result, 0, 1) for result in results)
         moving = tuple(tensor.requires_grad and torch.is_grad_enabled() for tensor in tensors)
         return _Function.apply(self, moving, *tensors)[1:]
+
+    def compiled_for(self, tensors: Sequence[Tensor], moving: Flags) -> Flags:
+        """The flags to solve with. A call that needs no gradient takes any program that has these shapes."""
+        shapes = tuple((tensor.shape, tensor.dtype, tensor.device) for tensor in tensors)
+        first = self._first_flags.setdefault(shapes, moving)
+        return moving if any(moving) else first
 
     def _of_moving(self, arrays: Arrays, moving: Flags) -> tuple[Callable[..., Any], Arrays]:
         """The function of the moving arrays alone, and those. It returns its real results, and then all."""
@@ -84,7 +94,17 @@ def _in_precision(tensors: Sequence[Tensor]) -> Any:
 
 
 def _to_jax(tensors: Sequence[Tensor]) -> Arrays:
-    return [jax.dlpack.from_dlpack(tensor.detach().contiguous()) for tensor in tensors]
+    return [_as_array(tensor.detach()) for tensor in tensors]
+
+
+def _as_array(tensor: Tensor) -> jax.Array:
+    """The array that shares a tensor's memory, or that of a copy where XLA could not use it."""
+    # A slice may begin at any address, and JAX takes pinned memory for a GPU's.
+    if tensor.data_ptr() % ALIGNMENT or tensor.is_pinned() or not tensor.is_contiguous():
+        tensor = torch.empty(tensor.shape, dtype=tensor.dtype, device=tensor.device).copy_(tensor)
+    # PyTorch exports a tensor only while its card is the current one.
+    with torch.cuda.device(tensor.device) if tensor.is_cuda else contextlib.nullcontext():
+        return jax.dlpack.from_dlpack(tensor)
 
 
 def _is_wrapped(tensor: Tensor) -> bool:
@@ -108,8 +128,8 @@ class _Function(torch.autograd.Function):
     @staticmethod
     def forward(program: Program, moving: Flags, *tensors: Tensor) -> Any:
         with _in_precision(tensors):
-            results, pullback = program.forward(_to_jax(tensors), moving)
-        return _Pullback(pullback), *map(torch.from_dlpack, results)
+            results, pullback = program.forward(_to_jax(tensors), program.compiled_for(tensors, moving))
+        return _Pullback(pullback if any(moving) else None), *map(torch.from_dlpack, results)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Any, ...]) -> None:
@@ -127,8 +147,11 @@ class _Function(torch.autograd.Function):
             # The gradient depends on the data through the solution, so this program solves again.
             gradients = ctx.program.vjp(moving)([*tensors, *cotangents])
         else:
+            # The pullback's arrays are freed now. With `retain_graph`, a later pass solves again to get them.
+            pullback, ctx.pullback.function = ctx.pullback.function, None
             with _in_precision(tensors):
-                arrays = ctx.program.backward(ctx.pullback.function, _to_jax(cotangents))
+                pullback = pullback or ctx.program.forward(_to_jax(tensors), moving)[1]
+                arrays = ctx.program.backward(pullback, _to_jax(cotangents))
             gradients = tuple(map(torch.from_dlpack, arrays))
         return None, None, *_spread(gradients, moving)
 

@@ -1,6 +1,8 @@
 """A JAX function of one member as a PyTorch function of a batch, in the tensors' type and on their device."""
 
+import collections
 import functools
+import os
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +16,10 @@ from torch import Tensor
 from fnipm_jax.interfaces.torch.autograd import Program
 from fnipm_jax.problems.precision import refuse_masked
 from fnipm_jax.runtime import programs
-from fnipm_jax.runtime.devices import BatchSizes
+from fnipm_jax.runtime.devices import rounded_size
+
+MOST_PIECES = 16
+"""On a CPU, a batch is cut into up to this many pieces of a size that is compiled."""
 
 
 class Argument(NamedTuple):
@@ -56,7 +61,7 @@ class _Batched:
 
     def __init__(self, key: _ProgramKey) -> None:
         self._key, self.program = key, Program(self._on_leaves)
-        self.sizes = functools.cache(lambda shapes: BatchSizes())
+        self._sizes: dict[Hashable, set[int]] = collections.defaultdict(set)
         self.result_structure: Any = None
         """Known once the program has been traced."""
 
@@ -73,20 +78,46 @@ class _Batched:
             raise ValueError("complex variables are not supported in PyTorch")
         return results
 
+    def _size_for(self, count: int, leaves: list[Tensor]) -> int:
+        """The size of the calls that solve a batch.
+
+        A CPU takes its time by the member, so it reuses a compiled size unless that is far too large or too
+        small. An accelerator needs the whole batch at once.
+        """
+        if leaves[0].device.type != "cpu":
+            return rounded_size(count)
+        pairs = zip(leaves, self._key.batched, strict=True)
+        sizes = self._sizes[leaves[0].dtype, *(leaf.shape[has_axis:] for leaf, has_axis in pairs)]
+        suited = [size for size in sizes if count <= MOST_PIECES * size <= MOST_PIECES**2 * rounded_size(count)]
+        sizes.add(size := min(suited, key=lambda size: (-count % size, -size), default=count))
+        return size
+
     def __call__(self, leaves: list[Tensor], count: int | None) -> Sequence[Tensor]:
-        """The results. A batch is lengthened by copies of its last member, to a size that is compiled."""
-        pairs = list(zip(leaves, self._key.batched, strict=True))
-        shapes = leaves[0].dtype, *(leaf.shape[has_axis:] for leaf, has_axis in pairs)
-        if not count or not (missing := self.sizes(shapes).size_for(count, most_pieces=1) - count):
+        """The results. Copies of the last member fill the last piece."""
+        if not count or (size := self._size_for(count, leaves)) == count:
             return self.program(leaves)
-        padded = [
-            torch.cat([leaf, leaf[-1:].detach().expand(missing, *leaf.shape[1:])]) if has_axis else leaf
-            for leaf, has_axis in pairs
+
+        def piece(leaf: Tensor, first: int) -> Tensor:
+            part = leaf[first : first + size]
+            return torch.cat([part, leaf[-1:].detach().expand(size - len(part), *leaf.shape[1:])])
+
+        pairs = list(zip(leaves, self._key.batched, strict=True))
+        pieces = [
+            self.program([piece(leaf, first) if has_axis else leaf for leaf, has_axis in pairs])
+            for first in range(0, count, size)
         ]
-        return [result[:count].clone() for result in self.program(padded)]
+        return [torch.cat(parts)[:count].clone() for parts in zip(*pieces, strict=True)]
 
 
 _batched = programs.watch.cached(_Batched)
+
+
+def _place_of_solve(device: torch.device) -> torch.device:
+    """The device itself if JAX has it, and otherwise the CPU."""
+    # At its first use of a GPU, JAX would otherwise reserve three quarters of the memory that PyTorch needs.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    cards = [card.local_hardware_id for card in jax.local_devices() if card.platform == "gpu"]
+    return device if device.type == "cuda" and device.index in cards else torch.device("cpu")
 
 
 def call(function: Callable[..., Any], arguments: dict[str, Argument], settings: dict[str, Any]) -> Any:
@@ -103,9 +134,8 @@ def call(function: Callable[..., Any], arguments: dict[str, Argument], settings:
     types = [leaf.dtype for leaf in tensors if leaf.is_floating_point()] or [torch.get_default_dtype()]
     dtype = functools.reduce(torch.promote_types, types)
     device = next((leaf.device for leaf in tensors if leaf.device.type != "cpu"), torch.device("cpu"))
-    # A device that JAX lacks is served through the CPU, and a half precision through float32.
-    place = device if (device.type, jax.default_backend()) == ("cuda", "gpu") else torch.device("cpu")
-    working = torch.promote_types(dtype, torch.float32)
+    # A half precision is solved in float32.
+    place, working = _place_of_solve(device), torch.promote_types(dtype, torch.float32)
     # The backward pass reads the data again, so it gets a copy that the caller cannot change.
     leaves = [torch.as_tensor(leaf).to(place, working, copy=True) for leaf in leaves]
     key = _ProgramKey(function, tuple(sorted(settings.items())), structure, tuple(flag for _, flag in by_leaf))

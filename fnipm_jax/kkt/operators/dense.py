@@ -67,6 +67,10 @@ class Dense(Operator):
     def rows(self) -> int:
         return self.stack.shape[1]
 
+    def of_lanes(self, chosen: Array) -> "Dense":
+        """The matrices of some lanes."""
+        return self if self.shared else jax.tree.map(lambda stack: stack[chosen], self)
+
     def pattern_of_entries(self) -> Pattern:
         return Pattern.full(self.stack.shape[1:])
 
