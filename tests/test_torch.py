@@ -1,6 +1,7 @@
 """The PyTorch interface, against the JAX one and against finite differences."""
 
 import os
+import warnings
 from unittest import mock
 
 import numpy as np
@@ -167,3 +168,13 @@ def test_soft_rows_with_the_active_set_method():
     result.violation.sum().backward()
     np.testing.assert_allclose(result.violation.detach().ravel(), [2, 1, 0], atol=1e-12)
     np.testing.assert_allclose(prices.grad.ravel(), [-1, -1, 0], atol=1e-12)
+
+
+def test_a_zero_gradient_in_an_lps_costs_is_pointed_out_once():
+    (c,) = moving(Q)
+    with warnings.catch_warnings(record=True, action="always") as noted:
+        ft.linprog(c, G, H[0], bounds=(-1, 1), retry=False).fun.sum().backward()
+        assert not noted
+        for _ in range(2):
+            ft.linprog(c, G, H[0], bounds=(-1, 1), retry=False).x.sum().backward()
+    assert ["pass smoothing=mu" in str(note.message) for note in noted] == [True]

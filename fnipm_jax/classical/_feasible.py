@@ -16,7 +16,7 @@ from fnipm_jax.classical._given import given_point
 from fnipm_jax.classical._search import best_step
 from fnipm_jax.cones.orthant import Orthant
 from fnipm_jax.ipm.method import InteriorPointMethod, Notes, State
-from fnipm_jax.ipm.model import Guess, Model, Point, Residuals
+from fnipm_jax.ipm.model import Guess, LinearResiduals, Model, Point
 from fnipm_jax.ipm.newton import HomogeneousSystem, NewtonSystem
 from fnipm_jax.problems.status import Status
 from fnipm_jax.runtime import lanes
@@ -28,7 +28,7 @@ Pairs = tuple[Tree, Array]
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Memory:
+class FeasibleMemory:
     """The barrier parameter, and which problem it belongs to."""
 
     mu: Array
@@ -44,11 +44,11 @@ class FeasibleMethod(InteriorPointMethod):
     def start(self, model: Model, guess: Guess | None) -> State:
         cold = model.start(1.0)
         if guess is None:
-            return State.at(cold._replace(kappa=cold.tau), Memory(cold.tau, True))
+            return State.at(cold._replace(kappa=cold.tau), FeasibleMemory(cold.tau, True))
         point, valid = given_point(model, guess)
         point = lanes.select(valid, point, cold)
         mu = jnp.where(model.cone.degree(point.s) > 0, gap(model, point) / model.cone.degree(point.s), 1)
-        return State.at(point, Memory(mu, False)).ended(~valid, Status.INVALID_INPUT)
+        return State.at(point, FeasibleMemory(mu, False)).ended(~valid, Status.INVALID_INPUT)
 
 
 def gap(model: Model, point: Point) -> Array:
@@ -56,10 +56,10 @@ def gap(model: Model, point: Point) -> Array:
     return model.complementarity(point) + point.tau * point.kappa
 
 
-class Iteration:
+class FeasibleIteration:
     """One factorization at a feasible point, and the steps that can be taken from it."""
 
-    def __init__(self, model: Model, state: State, residuals: Residuals, refinements: int = 2) -> None:
+    def __init__(self, model: Model, state: State, residuals: LinearResiduals, refinements: int = 2) -> None:
         self.model, self.state = model, state
         self.mu, self.embedded = state.memory.mu, state.memory.embedded
         kind = HomogeneousSystem if self.embedded else NewtonSystem
@@ -120,5 +120,5 @@ class Iteration:
             "delta_before": self.proximity(self.origin, mu),
             "delta": delta,
         }
-        moved = state.moved(point, self.system.factorizations, Memory(mu, self.embedded))
+        moved = state.moved(point, self.system.factorizations, FeasibleMemory(mu, self.embedded))
         return moved.ended(~inside & (state.status != Status.INVALID_INPUT), Status.INACCURATE), notes

@@ -10,7 +10,7 @@ from jax import Array
 
 from fnipm_jax.classical._search import longest_step
 from fnipm_jax.ipm.method import InteriorPointMethod, Notes, State
-from fnipm_jax.ipm.model import Guess, Model, Point, Residuals
+from fnipm_jax.ipm.model import Guess, LinearResiduals, Model, Point
 from fnipm_jax.ipm.newton import NewtonSystem
 from fnipm_jax.problems.status import Status
 from fnipm_jax.runtime import lanes
@@ -22,7 +22,7 @@ FRACTION = 0.9995
 """The share of the way to the boundary that separate primal and dual steps go."""
 
 
-class Memory(NamedTuple):
+class InfeasibleMemory(NamedTuple):
     """μ⁰, and the shares of the first residuals that are left."""
 
     first_mu: Array
@@ -51,7 +51,7 @@ class Trial(NamedTuple):
 
     @property
     def nu(self) -> Array:
-        """The larger of the two shares."""
+        """The share of the first primal or dual residual that is left, whichever is larger."""
         return jnp.maximum(self.primal_nu, self.dual_nu)
 
 
@@ -69,13 +69,13 @@ class InfeasibleMethod(InteriorPointMethod):
     def start(self, model: Model, guess: Guess | None) -> State:
         one = jnp.ones(model.b.shape[-1], model.b.dtype)
         zeta = jnp.where(self.zeta > 0, self.zeta * one, jnp.nan)
-        return State.at(model.start(zeta), Memory(zeta**2, one, one))
+        return State.at(model.start(zeta), InfeasibleMemory(zeta**2, one, one))
 
 
-class Iteration:
+class InfeasibleIteration:
     """One factorization at an infeasible point, and the steps that can be taken from it."""
 
-    def __init__(self, model: Model, state: State, residuals: Residuals) -> None:
+    def __init__(self, model: Model, state: State, residuals: LinearResiduals) -> None:
         self.model, self.state = model, state
         self.n = jnp.maximum(model.cone.degree(state.point.s), 1)
         self.mu = model.complementarity(state.point) / self.n
@@ -146,6 +146,6 @@ class Iteration:
         centred = lanes.select(centred.spread <= trial.spread, centred, trial)
         return self.finish(centred, system.factorizations, predictor_spread=trial.spread, **notes)
 
-    def _system(self, point: Point, residuals: Residuals, mu: Array) -> NewtonSystem:
+    def _system(self, point: Point, residuals: LinearResiduals, mu: Array) -> NewtonSystem:
         # The system's floors grow with μ, and suit the μ ≤ 1 of equilibrated data.
         return NewtonSystem(self.model, point, residuals, jnp.minimum(mu, 1), refinements=REFINEMENTS)

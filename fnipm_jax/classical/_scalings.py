@@ -10,7 +10,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax.classical._feasible import Iteration
+from fnipm_jax.classical._feasible import FeasibleIteration
 from fnipm_jax.cones.base import Frame
 from fnipm_jax.cones.matrices import stacked
 from fnipm_jax.cones.product import ProductFrame
@@ -25,7 +25,7 @@ SWEEPS = 100
 """The limit on corrections. A handful reach rounding level."""
 
 
-def rescaled(here: Iteration, direction: Point, scaling: str, wanted: Array) -> Point:
+def rescaled(here: FeasibleIteration, direction: Point, scaling: str, wanted: Array) -> Point:
     """The direction of a scaling in the lanes `wanted`, by minimal-residual corrections of the NT one."""
     if scaling == "nt" or here.model.cone.polyhedral:
         return direction
@@ -54,7 +54,7 @@ def _excess(frame: Frame, scaling: str) -> Callable[[Tree], Tree]:
     if not isinstance(frame, SemidefiniteFrame):
         return lanes.zeros_like
 
-    # H_P(M) = 0 just if PᵀP·M has no symmetric part. Take the basis in which S = I and PᵀP is diagonal.
+    # H_P(M) = 0 exactly if PᵀP·M has no symmetric part. Take the basis in which S = I and PᵀP is diagonal.
     cone = SemidefiniteCones()
     metrics = {"hkm": frame.s, "dual_hkm": cone.inverse(frame.x), "aho": frame.covector(cone.identity(frame.s))}
     root = jnp.sqrt(jnp.diagonal(stacked(frame.s), axis1=-2, axis2=-1))[..., None]

@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fnipm_jax.classical._feasible import FeasibleMethod, Iteration
+from fnipm_jax.classical._feasible import FeasibleIteration, FeasibleMethod
 from fnipm_jax.classical._options import require_fractions, require_positive
 from fnipm_jax.ipm.method import Notes, State, value
-from fnipm_jax.ipm.model import Model, Residuals
+from fnipm_jax.ipm.model import LinearResiduals, Model
 from fnipm_jax.runtime import lanes
 
 UPDATES = 10_000
@@ -26,8 +26,8 @@ class _Damped(FeasibleMethod):
     def _theta(self, n: Array) -> Array:
         """θ for n pairs."""
 
-    def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
-        here = Iteration(model, state, residuals)
+    def step(self, model: Model, state: State, residuals: LinearResiduals, tol: Array) -> tuple[State, Notes]:
+        here = FeasibleIteration(model, state, residuals)
         theta = self._theta(here.n)
         mu, updates = lanes.while_loop(
             lambda carry: (here.proximity(here.origin, carry[0]) < self.tau) & (carry[1] < UPDATES),

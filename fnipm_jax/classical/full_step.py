@@ -6,11 +6,11 @@ from typing import Any, Literal
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fnipm_jax.classical._feasible import FeasibleMethod, Iteration
+from fnipm_jax.classical._feasible import FeasibleIteration, FeasibleMethod
 from fnipm_jax.classical._options import require_fractions
 from fnipm_jax.classical._scalings import SCALINGS, rescaled
 from fnipm_jax.ipm.method import Notes, State, value
-from fnipm_jax.ipm.model import Model, Residuals
+from fnipm_jax.ipm.model import LinearResiduals, Model
 from fnipm_jax.runtime import lanes
 
 
@@ -40,8 +40,8 @@ class FeasibleFullStep(FeasibleMethod):
     def max_iter(self, size: int) -> int:
         return 100 + math.ceil(50 * math.sqrt(2 * size + 2))
 
-    def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
-        here = Iteration(model, state, residuals)
+    def step(self, model: Model, state: State, residuals: LinearResiduals, tol: Array) -> tuple[State, Notes]:
+        here = FeasibleIteration(model, state, residuals)
         near = here.proximity(here.origin, here.mu) <= self.tau
         theta = jnp.where(near, lax.rsqrt(2 * here.n) if self.theta is None else self.theta, 0)
         mu = (1 - theta) * here.mu

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax.classical._feasible import FeasibleMethod, Iteration, Pairs
+from fnipm_jax.classical._feasible import FeasibleIteration, FeasibleMethod, Pairs
 from fnipm_jax.classical._options import require_fractions
 from fnipm_jax.ipm.method import Notes, State, value
-from fnipm_jax.ipm.model import Model, Point, Residuals
+from fnipm_jax.ipm.model import LinearResiduals, Model, Point
 from fnipm_jax.kernels import Kernel, concordance_bounds, logarithmic
 from fnipm_jax.kkt.base import Factorization
 from fnipm_jax.runtime import lanes
@@ -46,10 +46,10 @@ class KernelBarrier(FeasibleMethod):
 
     def max_iter(self, size: int) -> int:
         kappa, nu = concordance_bounds(self.kernel, size + 1)
-        return math.ceil(10 * (9 + 36 * kappa * math.sqrt(nu)))  # μ down to e⁻⁵⁰
+        return math.ceil(10 * (9 + 36 * kappa * math.sqrt(nu)))  # That allows μ to fall to e⁻⁵⁰.
 
-    def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
-        here = Iteration(model, state, residuals, refinements=0)
+    def step(self, model: Model, state: State, residuals: LinearResiduals, tol: Array) -> tuple[State, Notes]:
+        here = FeasibleIteration(model, state, residuals, refinements=0)
         kappa, nu_of_one = concordance_bounds(self.kernel)
         nu, tau = here.n * nu_of_one, 1 / (9 * kappa)
         theta = 5 / (9 + 36 * kappa * jnp.sqrt(nu)) if self.theta is None else self.theta * jnp.ones_like(nu)
@@ -59,7 +59,7 @@ class KernelBarrier(FeasibleMethod):
         return here.finish(step, mu, theta=theta, decrement=decrement, gap_estimate=estimate)
 
 
-def _newton(here: Iteration, kernel: Kernel, mu: Array) -> tuple[Point, Array]:
+def _newton(here: FeasibleIteration, kernel: Kernel, mu: Array) -> tuple[Point, Array]:
     """The Newton step of Φ_μ on the feasible set, and its decrement λ.
 
     With u = Δx/x + Δs/s and w = Δx/x - Δs/s, Φ_μ has the slope Σ vψ′(v) u and the curvature

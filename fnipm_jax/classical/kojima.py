@@ -4,10 +4,10 @@ from typing import Any
 
 from jax import Array
 
-from fnipm_jax.classical._infeasible import ZETA, InfeasibleMethod, Iteration, Trial
+from fnipm_jax.classical._infeasible import ZETA, InfeasibleIteration, InfeasibleMethod, Trial
 from fnipm_jax.classical._options import require_fractions, require_increasing, require_positive
 from fnipm_jax.ipm.method import Notes, State, value
-from fnipm_jax.ipm.model import Model, Residuals
+from fnipm_jax.ipm.model import LinearResiduals, Model
 
 
 @value("sigma", "gamma", "gamma_primal", "gamma_dual", "beta2", "beta3", "zeta")
@@ -38,8 +38,8 @@ class Kojima(InfeasibleMethod):
         require_fractions(gamma=self.gamma, gamma_primal=self.gamma_primal, gamma_dual=self.gamma_dual)
         require_positive(zeta=self.zeta)
 
-    def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
-        here = Iteration(model, state, residuals)
+    def step(self, model: Model, state: State, residuals: LinearResiduals, tol: Array) -> tuple[State, Notes]:
+        here = InfeasibleIteration(model, state, residuals)
 
         def inside(trial: Trial) -> Array:
             primal = trial.progress >= self.gamma_primal * trial.primal_nu

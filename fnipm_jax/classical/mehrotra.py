@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax.classical._feasible import FeasibleMethod, Iteration, Memory, gap
+from fnipm_jax.classical._feasible import FeasibleIteration, FeasibleMemory, FeasibleMethod, gap
 from fnipm_jax.classical._options import require_fractions
 from fnipm_jax.cones.orthant import Orthant
 from fnipm_jax.ipm.method import Notes, State, value
-from fnipm_jax.ipm.model import Model, Residuals
+from fnipm_jax.ipm.model import LinearResiduals, Model
 from fnipm_jax.problems.status import Status
 from fnipm_jax.runtime import lanes
 
@@ -34,9 +34,9 @@ class Mehrotra(FeasibleMethod):
     def __post_init__(self) -> None:
         require_fractions(fraction=self.fraction)
 
-    def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
+    def step(self, model: Model, state: State, residuals: LinearResiduals, tol: Array) -> tuple[State, Notes]:
         cone = model.algebra
-        here = Iteration(
+        here = FeasibleIteration(
             model, state, residuals, refinements=0 if not model.plan.refines and type(cone) is Orthant else 4
         )
 
@@ -52,5 +52,5 @@ class Mehrotra(FeasibleMethod):
         alpha = jnp.minimum(fraction * here.boundary(corrector), 1)
         point = lanes.select(alpha > 0, here.system.advance(lanes.scale(alpha, corrector)), state.point)
         mu = gap(model, point) / here.n
-        state = state.moved(point, here.system.factorizations, Memory(mu, True))
+        state = state.moved(point, here.system.factorizations, FeasibleMemory(mu, True))
         return state.ended(~(alpha > 0), Status.INACCURATE), {"mu": mu, "sigma": sigma, "alpha": alpha}

@@ -4,10 +4,10 @@ from typing import Any
 
 from jax import Array
 
-from fnipm_jax.classical._infeasible import ZETA, InfeasibleMethod, Iteration, Trial
+from fnipm_jax.classical._infeasible import ZETA, InfeasibleIteration, InfeasibleMethod, Trial
 from fnipm_jax.classical._options import require_fractions, require_increasing, require_positive
 from fnipm_jax.ipm.method import Notes, State, value
-from fnipm_jax.ipm.model import Model, Residuals
+from fnipm_jax.ipm.model import LinearResiduals, Model
 
 GAMMA1 = 1 / 4
 """The radius of the predictor-corrector's inner neighbourhood."""
@@ -38,8 +38,8 @@ class Mizuno(InfeasibleMethod):
         require_fractions(gamma=self.gamma)
         require_positive(zeta=self.zeta)
 
-    def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
-        here = Iteration(model, state, residuals)
+    def step(self, model: Model, state: State, residuals: LinearResiduals, tol: Array) -> tuple[State, Notes]:
+        here = InfeasibleIteration(model, state, residuals)
 
         def inside(trial: Trial) -> Array:
             return (trial.least >= self.gamma) & (trial.nu <= trial.progress)
@@ -67,8 +67,8 @@ class MizunoPredictorCorrector(InfeasibleMethod):
         require_increasing(sigma=self.sigma, beta2=self.beta2)
         require_positive(zeta=self.zeta)
 
-    def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
-        here = Iteration(model, state, residuals)
+    def step(self, model: Model, state: State, residuals: LinearResiduals, tol: Array) -> tuple[State, Notes]:
+        here = InfeasibleIteration(model, state, residuals)
 
         def holds(trial: Trial, alpha: Array) -> Array:
             inside = (trial.spread <= 2 * GAMMA1) & (trial.progress >= trial.nu)

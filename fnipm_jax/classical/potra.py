@@ -4,11 +4,11 @@ from typing import Any
 
 from jax import Array
 
-from fnipm_jax.classical._infeasible import ZETA, InfeasibleMethod, Iteration, Trial
+from fnipm_jax.classical._infeasible import ZETA, InfeasibleIteration, InfeasibleMethod, Trial
 from fnipm_jax.classical._options import require_positive
 from fnipm_jax.classical._search import longest_step
 from fnipm_jax.ipm.method import Notes, State, require, value
-from fnipm_jax.ipm.model import Model, Point, Residuals
+from fnipm_jax.ipm.model import LinearResiduals, Model, Point
 from fnipm_jax.runtime import lanes
 
 
@@ -32,8 +32,8 @@ class Potra(InfeasibleMethod):
         require("beta", self.beta, lambda beta: (beta > 0.25) & (beta <= 0.5), "above 1/4 and at most 1/2")
         require_positive(zeta=self.zeta)
 
-    def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
-        here = Iteration(model, state, residuals)
+    def step(self, model: Model, state: State, residuals: LinearResiduals, tol: Array) -> tuple[State, Notes]:
+        here = InfeasibleIteration(model, state, residuals)
         system, gap = here.system, here.n * here.mu
         affine = system.solve(0.0, lanes.scale(-1.0, system.products))
         feasibility = system.solve(1.0, lanes.zeros_like(system.products))

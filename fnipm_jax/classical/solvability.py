@@ -12,7 +12,7 @@ from jax import Array
 from fnipm_jax.api import solve
 from fnipm_jax.ipm.full_newton import FullNewton
 from fnipm_jax.ipm.method import Notes, State, value
-from fnipm_jax.ipm.model import Model, Point, Residuals
+from fnipm_jax.ipm.model import LinearResiduals, Model, Point
 from fnipm_jax.problems.linear import LP
 from fnipm_jax.problems.precision import is_traced
 from fnipm_jax.problems.sparse import SparseMatrix
@@ -67,10 +67,10 @@ def has_optimum(lp: LP) -> bool:
 class _UntilFeasible(FullNewton):
     """Figure 2.2 until the residuals alone are below tol. After a failed step it keeps the iterate before."""
 
-    def error(self, model: Model, point: Point, residuals: Residuals, relative: Array) -> Array:
+    def error(self, model: Model, point: Point, residuals: LinearResiduals, relative: Array) -> Array:
         return jnp.maximum(residuals.primal_norm(), residuals.dual_norm())
 
-    def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
+    def step(self, model: Model, state: State, residuals: LinearResiduals, tol: Array) -> tuple[State, Notes]:
         after, notes = super().step(model, state, residuals, tol)
         return after._replace(point=lanes.select(after.status == RUNNING, after.point, state.point)), notes
 

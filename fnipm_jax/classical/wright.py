@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from fnipm_jax.classical._infeasible import ZETA, InfeasibleMethod, Iteration, Trial
+from fnipm_jax.classical._infeasible import ZETA, InfeasibleIteration, InfeasibleMethod, Trial
 from fnipm_jax.classical._options import require_fractions, require_increasing, require_positive
 from fnipm_jax.ipm.method import Notes, State, require, value
-from fnipm_jax.ipm.model import Model, Residuals
+from fnipm_jax.ipm.model import LinearResiduals, Model
 
 
 @value("sigma", "gamma", "beta", "zeta")
@@ -40,8 +40,8 @@ class Wright(InfeasibleMethod):
         require("beta", self.beta, lambda beta: beta >= 1, "at least 1")
         require_positive(zeta=self.zeta)
 
-    def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
-        here = Iteration(model, state, residuals)
+    def step(self, model: Model, state: State, residuals: LinearResiduals, tol: Array) -> tuple[State, Notes]:
+        here = InfeasibleIteration(model, state, residuals)
 
         def holds(trial: Trial, alpha: Array) -> Array:
             inside = (trial.least >= self.gamma) & (trial.nu <= self.beta * trial.progress)
@@ -50,7 +50,7 @@ class Wright(InfeasibleMethod):
         sigma = self._sigma(here)
         return here.finish(here.longest(here.newton(sigma), holds), sigma=sigma)
 
-    def _sigma(self, here: Iteration) -> Array:
+    def _sigma(self, here: InfeasibleIteration) -> Array:
         """Figure 1.5 allows any σ of the range. Mehrotra's costs one more solve, and no factorization."""
         if not isinstance(self.sigma, tuple | list):
             return self.sigma * jnp.ones_like(here.mu)

@@ -4,10 +4,10 @@ from typing import Any
 
 from jax import Array
 
-from fnipm_jax.classical._infeasible import ZETA, InfeasibleMethod, Iteration, Trial
+from fnipm_jax.classical._infeasible import ZETA, InfeasibleIteration, InfeasibleMethod, Trial
 from fnipm_jax.classical._options import require_fractions, require_increasing, require_positive
 from fnipm_jax.ipm.method import Notes, State, value
-from fnipm_jax.ipm.model import Model, Residuals
+from fnipm_jax.ipm.model import LinearResiduals, Model
 
 
 @value("sigma", "eta", "beta", "zeta")
@@ -32,8 +32,8 @@ class Ye(InfeasibleMethod):
         require_fractions(eta=self.eta)
         require_positive(zeta=self.zeta)
 
-    def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
-        here = Iteration(model, state, residuals)
+    def step(self, model: Model, state: State, residuals: LinearResiduals, tol: Array) -> tuple[State, Notes]:
+        here = InfeasibleIteration(model, state, residuals)
 
         def holds(trial: Trial, alpha: Array) -> Array:
             inside = (trial.least >= self.eta) & (trial.nu <= trial.progress)

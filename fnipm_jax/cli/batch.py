@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from fnipm_jax.cli import runtime, solver_options
 from fnipm_jax.cli.batch_chunks import Chunks, chunk_size
-from fnipm_jax.cli.batch_sources import Planted, Source, Stored
+from fnipm_jax.cli.batch_sources import BatchSource, Planted, Stored
 from fnipm_jax.cli.batch_tally import Tally
 from fnipm_jax.cli.destinations import check_destination
 from fnipm_jax.cli.failures import UsageError
@@ -90,7 +90,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 @contextlib.contextmanager
-def _source(args: argparse.Namespace) -> Iterator[Source]:
+def _source(args: argparse.Namespace) -> Iterator[BatchSource]:
     dtype = np.dtype(np.float32 if args.float32 else np.float64)
     given = {name: getattr(args, name) for name in _LP_DEFAULTS if getattr(args, name) is not None}
     if args.file is None:
@@ -103,7 +103,7 @@ def _source(args: argparse.Namespace) -> Iterator[Source]:
             yield Stored(archive, dtype)
 
 
-def _check_memory(source: Source, size: int, linear_solver: LinearSolver, place: runtime.Runtime) -> None:
+def _check_memory(source: BatchSource, size: int, linear_solver: LinearSolver, place: runtime.Runtime) -> None:
     (variables, rows, _), itemsize = map(math.prod, source.outline.solution_shapes()), source.dtype.itemsize
     needs = memory.data_needs(variables, source.member_entries(shared=True), itemsize)
     member = source.member_entries(shared=False) + 3 * variables + 2 * rows

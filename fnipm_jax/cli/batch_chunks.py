@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from fnipm_jax.api import solve_batch
-from fnipm_jax.cli.batch_sources import Source
+from fnipm_jax.cli.batch_sources import BatchSource
 from fnipm_jax.cli.batch_tally import Marks
 from fnipm_jax.cli.runtime import Runtime
 from fnipm_jax.problems.solution import Solution
@@ -19,8 +19,8 @@ CPU_CHUNK_BYTES = 32 << 20
 ACCELERATOR_CHUNK_BYTES = 512 << 20
 
 
-def chunk_size(source: Source, platform: str) -> int:
-    """A power of two, so that batches of different lengths share a cached compilation."""
+def chunk_size(source: BatchSource, platform: str) -> int:
+    """The problems in a chunk: a power of two, so that batches of any length share a cached program."""
     x, y, s = map(math.prod, source.outline.solution_shapes())
     member = 8 * (source.member_entries(shared=False) + 2 * x + 2 * y + s + 8)
     fitting = max((CPU_CHUNK_BYTES if platform == "cpu" else ACCELERATOR_CHUNK_BYTES) // member, 1)
@@ -28,14 +28,16 @@ def chunk_size(source: Source, platform: str) -> int:
 
 
 class Chunks:
-    """One pass over a source.
+    """Solves all problems of a source, a chunk at a time.
 
     Attributes:
         seconds: what this process has spent to "compile", to get its "input", and to "solve".
         device_count: how many of this process's devices hold a chunk's solutions.
     """
 
-    def __init__(self, source: Source, size: int, options: dict[str, Any], place: Runtime, pin: bool) -> None:
+    def __init__(
+        self, source: BatchSource, size: int, options: dict[str, Any], place: Runtime, pin: bool
+    ) -> None:
         self._source, self._size, self._options, self._place, self._pin = source, size, options, place, pin
         self.seconds = {"compile": 0.0, "input": 0.0, "solve": 0.0}
         self.device_count = 1

@@ -18,7 +18,7 @@ from fnipm_jax.problems.random import random_lp, random_sdp
 from fnipm_jax.storage.npz import Archive
 
 
-class Source(abc.ABC):
+class BatchSource(abc.ABC):
     """A batch that is handed out a chunk at a time.
 
     Attributes:
@@ -55,7 +55,7 @@ class Source(abc.ABC):
         )
 
 
-class Planted(Source):
+class Planted(BatchSource):
     """Random problems with known optima. Member i is drawn in float64 from `fold_in(key(seed), i)`."""
 
     def __init__(self, count: int, m: int, n: int, seed: int, sdp: bool, dtype: np.dtype) -> None:
@@ -81,7 +81,7 @@ def _draw(generate: Any, m: int, n: int, dtype: np.dtype, size: int, seed: int, 
     return jax.vmap(member)(first + jnp.arange(size))
 
 
-class Stored(Source):
+class Stored(BatchSource):
     """The arrays A, b and c of LPs, with P of QPs, or A, b and C of SDPs. Unbatched arrays are shared."""
 
     def __init__(self, archive: Archive, dtype: np.dtype) -> None:
@@ -148,9 +148,10 @@ class Stored(Source):
 
     @functools.cached_property
     def _padding(self) -> dict[str, Any]:
-        """A member past the end. Its A has the first member's zeros, so that padding keeps a chunk sparse.
+        """The data that fill the last chunk. They hold NaN, so that the solver skips them.
 
-        In a QP a NaN in b would hide the equalities, so that is the first member again, with NaN as its offset.
+        They must not change the structure that the solver finds. So A keeps the zeros of the first problem. In
+        a QP a NaN in b would hide the equalities, so the first problem is repeated with NaN as its offset.
         """
         if "P" in self._arrays:
             return {name: self._arrays[name].rows(0, 1) if self.count else 0 for name in self._batched}

@@ -27,7 +27,7 @@ class Marks(NamedTuple):
 
     @staticmethod
     def of(solution: Solution, planted: Any) -> "Marks":
-        """The marks of a solved chunk, given its optimal objectives or None."""
+        """The status and errors of each problem in a chunk, given the planted objectives or None."""
         status, objective = np.asarray(solution.status), np.asarray(solution.objective, np.float64)
         error = np.zeros(len(status))
         if planted is not None:

@@ -48,13 +48,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     return BAD_INPUT
 
 
-class _Parser(argparse.ArgumentParser):
+class _ArgumentParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message} (see {self.prog} --help)")
 
 
 def _run(argv: list[str]) -> int:
-    parser = _Parser(prog="fnipm", description="A full-Newton step conic solver in JAX.", allow_abbrev=False)
+    parser = _ArgumentParser(
+        prog="fnipm", description="A full-Newton step conic solver in JAX.", allow_abbrev=False
+    )
     parser.add_argument("--version", action="version", version=f"fnipm {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, summary in COMMANDS.items():

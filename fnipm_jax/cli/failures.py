@@ -19,7 +19,7 @@ class UsageError(ValueError):
 
 @contextlib.contextmanager
 def checking_input() -> Iterator[None]:
-    """For a call in which the library checks what the user gave, so that its ValueError is a refusal."""
+    """A scope in which a ValueError from the library means bad input, and is reported as such."""
     try:
         yield
     except ValueError as error:
@@ -27,7 +27,7 @@ def checking_input() -> Iterator[None]:
 
 
 def cause_of(error: Exception) -> str | None:
-    """What the user can mend, or None if the error is a fault of the program."""
+    """The message for an error that the user can mend, or None if it is a fault of the program."""
     if isinstance(error, OSError) and error.strerror:
         return error.strerror if error.filename is None else f"{error.filename}: {error.strerror}"
     if isinstance(error, UsageError | FileFormatError | OSError | ImportError | MemoryError):

@@ -36,7 +36,7 @@ class Study(NamedTuple):
 def random_instances(experiment: Experiment, out: str | None, quiet: bool) -> Study:
     """The experiment of Remark 2.4.2."""
     if out is not None:
-        Store.claim(out, experiment, GRID)  # so that a refusal is not preceded by a progress bar
+        Store.claim(out, experiment, GRID)  # Bad settings are refused before the progress bar appears.
     with _progress(quiet, total=experiment.count, desc="following paths", unit=" LPs") as bar:
         run = kappa.run_experiment(experiment, out, progress=bar.update)
     report = kappa.summarize(run)

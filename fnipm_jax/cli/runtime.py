@@ -40,7 +40,7 @@ class Runtime:
     def barrier(self, name: str) -> None:
         """Wait until every process has called this with the same name."""
         if self.process_count > 1:
-            from jax.experimental import multihost_utils  # which one process can do without
+            from jax.experimental import multihost_utils  # A single process need not load this.
 
             with _waiting_for_others():
                 multihost_utils.sync_global_devices(name)
@@ -107,7 +107,7 @@ def configured(**settings: Any) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _handling(number: signal.Signals, handler: Any) -> Iterator[None]:
-    """Handle a signal so in the block, and as before after it, whatever native code has installed meanwhile."""
+    """Use this handler within the block. The old one returns after it, even if native code has replaced it."""
     before = signal.getsignal(number)
     if before is None or threading.current_thread() is not threading.main_thread():
         yield
@@ -120,12 +120,12 @@ def _handling(number: signal.Signals, handler: Any) -> Iterator[None]:
 
 
 def describe(device: Any) -> str:
-    """A device's platform, and its model if that says more."""
+    """A device's platform, followed by its model if that differs from the platform's name."""
     return device.platform + ("" if device.device_kind == device.platform else f" ({device.device_kind})")
 
 
 def _parse_device(name: str | None) -> tuple[str | None, int | None]:
-    """The kind and the number, as far as they are given."""
+    """The platform and the index that `--device` names; either may be missing."""
     if name is None:
         return None, None
     if not (parts := re.fullmatch(r"([a-z]+)(?::(\d+))?", name.lower())):

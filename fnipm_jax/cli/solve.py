@@ -43,7 +43,7 @@ _MESSAGES = {
     Status.INACCURATE: "Progress ended short of the tolerance; check the residuals, or raise --tol.",
     Status.ZETA_TOO_SMALL: "No optimal pair was found; --method adaptive can prove that there is none.",
 }
-"""The statuses whose own message speaks of Python arguments."""
+"""Messages that name the command's flags, where `Status.message` names Python arguments."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -168,7 +168,7 @@ def _conflict(problem: Any) -> dict[str, Any] | None:
 
 
 def _basis(problem: Any, solution: Any) -> dict[str, dict[str, int]]:
-    """The codes by name."""
+    """The basis codes of the columns and the rows, each by its name in the file."""
     parts = zip(("columns", "rows"), (problem.column_names, problem.row_names), solution.basis, strict=True)
     return {kind: dict(zip(names, codes.tolist(), strict=True)) for kind, names, codes in parts}
 
@@ -191,7 +191,7 @@ def _check_memory(problem: Problem, linear_solver: LinearSolver, trace_rows: int
     needs = memory.data_needs(n, entries(problem), 8)
     if trace_rows:
         needs[f"a trace of --max-iter {trace_rows} rows"] = 2 * 8 * trace_rows * (m + 2 * n + 10)
-    memory.require(needs, memory.capacity(device))  # before the analysis, whose arrays are as large as these
+    memory.require(needs, memory.capacity(device))  # The analysis allocates as much, so check first.
     needs |= memory.factor_needs(
         problem.analyzed(linear_solver == "sparse"), linear_solver, np.float64, 1, device
     )

@@ -13,7 +13,7 @@ _COLUMNS = {
     "error": (">7", ".1e"),
     "seconds": (">7", ".2f"),
 }
-"""The alignment and the format of each. Widths are fixed, since a row is printed as soon as it is known."""
+"""Each column's alignment and format. Widths are fixed, since a row is printed as soon as it is known."""
 _ERRORS = {"primal": "primal_residual", "dual": "dual_residual", "gap": "gap"}
 _PLACES = {1: "basic", 0: "at the lower bound", 2: "at the upper bound", 3: "free at zero"}
 _DROPPED = {"integer_columns": "integrality constraints", "rank_one_blocks": "constraints of rank one"}
@@ -79,7 +79,7 @@ def _line(label: str, cells: Sequence[str], files: Sequence[str]) -> str:
 
 
 def _printable(text: str) -> str:
-    """A name may hold control characters, or letters that the encoding of stdout lacks."""
+    """The text with escapes for control characters, and for letters that stdout's encoding lacks."""
     encoding = sys.stdout.encoding or "utf-8"
     text = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
     return text.encode(encoding, "backslashreplace").decode(encoding)

@@ -19,6 +19,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from fnipm_jax.cones.box import Box
+from fnipm_jax.derivatives import zero_gradient
 from fnipm_jax.derivatives.limit import Limit
 from fnipm_jax.derivatives.sensitivity import solve_sensitivity
 from fnipm_jax.ipm import scaling
@@ -124,7 +125,10 @@ def _tangent(inverse: Inverse, data: Data, tangents: Tree, outcome: Outcome) -> 
 
     unknowns = lax.custom_linear_solve(functools.partial(_apply, solved), rhs, invert, symmetric=True)
     still = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), outcome)
-    return still._replace(**_moves(solved, changes, unknowns))
+    moves = _moves(solved, changes, unknowns)
+    if zero_gradient.is_constant_in(*data, moving):
+        moves["v"] = zero_gradient.with_warning(moves["v"])
+    return still._replace(**moves)
 
 
 @jax.jit

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from fnipm_jax.kkt.linalg.indexing import scatter, take
 
 
-class Affine:
+class AffineMap:
     """v ↦ Mv + constant, with a sparse M. Equal maps compare equal, so they share a compilation."""
 
     def __init__(self, matrix: Any, constant: Any = 0.0) -> None:
@@ -19,9 +19,9 @@ class Affine:
         parts = self.matrix.indptr, self.matrix.indices, self.matrix.data, self.constant
         self._key = (self.matrix.shape, hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest())
 
-    def after(self, inner: "Affine") -> "Affine":
+    def after(self, inner: "AffineMap") -> "AffineMap":
         """v ↦ self(inner(v))."""
-        return Affine(self.matrix @ inner.matrix, self(inner.constant))
+        return AffineMap(self.matrix @ inner.matrix, self(inner.constant))
 
     def __call__(self, vectors: Any) -> np.ndarray:
         """The images (..., rows) of known vectors (..., columns), in float64."""
@@ -37,7 +37,7 @@ class Affine:
         return scatter(terms, entries.row, len(constant)) + weight * constant
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Affine) and self._key == other._key
+        return isinstance(other, AffineMap) and self._key == other._key
 
     def __hash__(self) -> int:
         return hash(self._key)

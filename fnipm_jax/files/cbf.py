@@ -41,14 +41,14 @@ _DECLARED_IN = {"variable": "VAR", "row": "CON", "matrix variable": "PSDVAR", "m
 
 def parse_cbf(source: Source, limits: Limits) -> ConicRecord:
     """Parse a CBF file. Each section's header is checked against the limits before its lines are read."""
-    parser = _Parser(source, limits)
+    parser = _CBFParser(source, limits)
     try:
         return parser.parse()
     except LineError as cause:
         raise source.error(parser.line, cause) from None
 
 
-class _Parser:
+class _CBFParser:
     """One pass over a file."""
 
     def __init__(self, source: Source, limits: Limits) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from fnipm_jax.files.affine import Affine
+from fnipm_jax.files.affine import AffineMap
 from fnipm_jax.files.records import ConicRecord
 from fnipm_jax.files.standard_form import StandardForm, duals_of, standard_form
 from fnipm_jax.ipm.model import Guess, Model
@@ -22,7 +22,7 @@ from fnipm_jax.problems.solution import Certificate, Record, Solution
 from fnipm_jax.problems.status import Status
 
 DUAL_ADVANTAGE = 2
-"""The dual is solved if it has this many times fewer rows. Near a tie, the side that the author scaled is."""
+"""The dual is solved if it has this many times fewer rows. Otherwise the model is solved as its author wrote it."""
 
 
 class Terms(NamedTuple):
@@ -31,13 +31,13 @@ class Terms(NamedTuple):
     The maps of y are for the minimisation: a maximisation has −y.
     """
 
-    x: Affine
-    y: Affine
-    x_bar: Affine
-    y_bar: Affine
-    row_values: Affine
+    x: AffineMap
+    y: AffineMap
+    x_bar: AffineMap
+    y_bar: AffineMap
+    row_values: AffineMap
     """x ↦ Ax + b."""
-    reduced_costs: Affine
+    reduced_costs: AffineMap
     """y ↦ c − Aᵀy, in the file's sense."""
     constant: float
     """What the minimisation's objective has beyond the program's."""
@@ -45,7 +45,7 @@ class Terms(NamedTuple):
     y_places: tuple[int, ...]
     """For each entry of x̄ and of ȳ, the position in the file's (x, Ax + b) that it belongs to."""
     orders: tuple[tuple[int, ...], ...] = ((), ())
-    """Those of the matrix constraints, and of the matrix variables."""
+    """The orders of the matrix constraints, and of the matrix variables."""
 
 
 @jax.tree_util.register_dataclass
@@ -129,7 +129,7 @@ class ConicModel(ConeProgram):
         return kind(self.A, self.b, self.c, self.cones), dataclasses.replace(own, status=solution.status)
 
     def names(self) -> tuple[tuple[str, ...], ...]:
-        """Those of the rows and of the variables: an index, or for an entry of a matrix one such as X0[1,2]."""
+        """The names of the rows and of the variables: an index, or for an entry of a matrix one like X0[1,2]."""
 
         def named(letter: str, count: int, orders: tuple[int, ...]) -> tuple[str, ...]:
             entries = [f"{letter}{k}[{i},{j}]" for k, p in enumerate(orders) for i, j in np.ndindex(p, p)]
@@ -138,7 +138,7 @@ class ConicModel(ConeProgram):
         return tuple(map(named, "GX", self.terms.row_values.matrix.shape, self.terms.orders))
 
     def renumbered(self, finding: str) -> str:
-        """A sentence of `verify` on the cone program, with the file's rows and variables in its place."""
+        """A sentence from `verify`, with the cone program's rows and columns renamed as the file's."""
         terms, (n,), (rows, variables) = self.terms, self.solution_shapes()[0], self.names()
         starts = np.cumsum([0, *(block.entries for block in self.cones)])
         in_cones = terms.y_places if isinstance(self, DualForm) else terms.x_places
@@ -165,7 +165,7 @@ def conic_model(record: ConicRecord) -> ConicModel:
     primal = standard_form(A, b, c, record.variables, record.rows)
     # min b·y with y and c − Aᵀy in the dual cones has the multipliers x, and the opposite value.
     dual = standard_form(transposed, c, b, duals_of(record.rows), duals_of(record.variables))
-    shared = Affine(A, b), Affine(transposed, record.c)
+    shared = AffineMap(A, b), AffineMap(transposed, record.c)
     kind: type[ConicModel]
     if DUAL_ADVANTAGE * _cost(dual) < _cost(primal):
         kind, form, maps = DualConicModel, dual, (dual.y_of_w, dual.x_of_v, dual.w_of_y, dual.v_of_x)

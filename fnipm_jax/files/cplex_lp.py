@@ -33,7 +33,7 @@ Sides = tuple[float | None, float | None]
 
 def parse_cplex_lp(source: Source, limits: Limits) -> LinearRecord:
     """Parse a CPLEX LP file."""
-    parser = _Parser(source, limits)
+    parser = _LPParser(source, limits)
     try:
         return parser.parse()
     except LineError as cause:
@@ -58,7 +58,7 @@ class _Entries:
         return matrix
 
 
-class _Parser:
+class _LPParser:
     """One pass over a file. An error belongs to the line of the token that was taken last."""
 
     def __init__(self, source: Source, limits: Limits) -> None:
@@ -208,7 +208,7 @@ class _Parser:
         return constant
 
     def _ends_statement(self) -> bool:
-        """Whether the name after a number is not its variable."""
+        """Whether a number is a constant, because the name after it begins something else."""
         last_word = self.tokens.next.text.lower() == "end" and not self.tokens.peek(1).kind
         is_label = self.tokens.peek(1).text == ":"
         return last_word or is_label or (self.tokens.on_new_line() and self._ends_objective())
@@ -292,7 +292,7 @@ class _Parser:
         return self._sides(-self._comparison(), value)
 
     def _trailing(self, leading: Sides) -> Sides:
-        """Both sides, with the one that follows the terms."""
+        """The lower and the upper side, once the comparison after the terms has been read."""
         lower, upper = self._sides(self._comparison(), self._value())
         if any(
             first is not None and second is not None
@@ -314,7 +314,7 @@ class _Parser:
             raise LineError(
                 f"{quoted(name)} with a colon names a row: put it on a line of its own, or rename it"
             )
-        self.row_names.append(name or f"HiGHS_R{row}")  # the name that programs know such a row by
+        self.row_names.append(name or f"HiGHS_R{row}")  # Other programs name such a row in the same way.
         self.sides.append(
             (-math.inf if lower is None else lower - constant, math.inf if upper is None else upper - constant)
         )

@@ -56,7 +56,7 @@ def parse_mps(source: Source, limits: Limits, sets: Mapping[str, str]) -> Linear
     """
     failures = []
     for fixed in (False, True):
-        parser = _Parser(source, limits, sets, fixed)
+        parser = _MPSParser(source, limits, sets, fixed)
         try:
             return parser.parse()
         except FileFormatError as error:
@@ -66,7 +66,7 @@ def parse_mps(source: Source, limits: Limits, sets: Mapping[str, str]) -> Linear
     raise max(failures, key=lambda failure: failure[0])[1]
 
 
-class _Parser:
+class _MPSParser:
     """One pass over a file, in one layout."""
 
     def __init__(self, source: Source, limits: Limits, sets: Mapping[str, str], fixed: bool) -> None:
@@ -97,7 +97,7 @@ class _Parser:
         self.upper: dict[int, Entry] = {}
         self.lower: dict[int, Entry] = {}
         self.unused_columns: dict[str, int] = {}
-        """Those that only BOUNDS has named so far, and their first lines."""
+        """The columns that only BOUNDS has named so far, and their first lines."""
         self.inside_markers = False
         self.integer_lines: FirstLines = {}
 
@@ -305,7 +305,10 @@ class _Parser:
             self.integer_lines.setdefault(column, self.line)
 
     def _is_column_and_value(self, first: str, second: str) -> bool:
-        """Or else a set and a column. Where columns are named by numbers, only the blank field tells."""
+        """Whether two fields are a column and a value, as opposed to a set and a column.
+
+        Where columns are named by numbers, only a blank field for the set tells them apart.
+        """
         if lacks_name(self.text) and self.text[14:22].strip() == first and is_number(second):
             return True
         return first in self.columns and second not in self.columns

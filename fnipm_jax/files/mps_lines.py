@@ -34,7 +34,7 @@ _MOST_FIELDS = 8
 
 
 def free_fields(line: str) -> list[str]:
-    """The words of a line. Those past the most that a line can have stay together in the last."""
+    """The words of a line. If there are more than any line may have, the last one holds the rest."""
     return line.split(None, _MOST_FIELDS)
 
 

@@ -42,7 +42,7 @@ class Sets:
         entries[index] = Entry(value, line, self.current)
 
     def missing_choice(self) -> str | None:
-        """The complaint, if the chosen set is not in the file."""
+        """The error message if the chosen set is not in the file, or else None."""
         if self.chosen is None or self.chosen in self.names:
             return None
         listed = ", ".join(map(quoted, list(self.names)[:5])) + (", ..." if len(self.names) > 5 else "")

@@ -94,7 +94,7 @@ def _warn(source: Source, notes: tuple[Note, ...]) -> None:
 
 
 def _encoding_notes(source: Source, lp: LinearRecord) -> tuple[Note, ...]:
-    """A code page that had to be assumed matters only if it shows in a name."""
+    """Warn if a code page was assumed and a name depends on it, since nothing else can."""
     if source.assumed_encoding:
         for name in (*lp.row_names, *lp.column_names):
             if not name.isascii():

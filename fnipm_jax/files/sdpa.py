@@ -34,14 +34,14 @@ _EXTENSION_ENTRY = re.compile(r"\s*\*\s*([0-9]{1,18})\s*(?:[*=].*)?")
 
 def parse_sdpa(source: Source, limits: Limits) -> SemidefiniteRecord:
     """Parse an SDPA sparse file. The header is checked against the limits before any entry is read."""
-    parser = _Parser(source, limits)
+    parser = _SDPAParser(source, limits)
     try:
         return parser.parse()
     except LineError as cause:
         raise source.error(parser.line, cause) from None
 
 
-class _Parser:
+class _SDPAParser:
     """One pass over a file."""
 
     def __init__(self, source: Source, limits: Limits) -> None:
@@ -172,7 +172,7 @@ class _Parser:
 
 
 def _comma_hint(text: str) -> str:
-    """For a line with too many numbers."""
+    """A hint on the likely cause of a line with too many numbers."""
     match = _DECIMAL_COMMA.search(text)
     return f"; a comma separates numbers, so write {quoted(match[0])} with a decimal point" if match else ""
 

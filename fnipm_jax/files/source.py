@@ -25,7 +25,7 @@ _OTHER_ARCHIVES = {
     b"\x1f\x9d": "compress (.Z)",
 }
 _CODE_PAGES = ["cp1252", "latin-1"]
-"""Those that are tried in turn for text that is not Unicode. The second decodes any bytes."""
+"""The encodings that are tried in turn for text that is not Unicode. The second decodes any bytes."""
 
 
 @dataclass(frozen=True)

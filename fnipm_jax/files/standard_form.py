@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fnipm_jax.files.affine import Affine
+from fnipm_jax.files.affine import AffineMap
 from fnipm_jax.files.records import Domain
 from fnipm_jax.kkt.linalg.indexing import ranges
 from fnipm_jax.problems.blocks import PSD, Block, Exponential, Free, NonNegative, Power, SecondOrder, mirror_of
@@ -38,10 +38,10 @@ class StandardForm(NamedTuple):
     c: np.ndarray
     cones: tuple[Block, ...]
     constant: float
-    x_of_v: Affine
-    y_of_w: Affine
-    v_of_x: Affine
-    w_of_y: Affine
+    x_of_v: AffineMap
+    y_of_w: AffineMap
+    v_of_x: AffineMap
+    w_of_y: AffineMap
     rows: np.ndarray
     """The model's row for each row of A."""
     positions: np.ndarray
@@ -76,7 +76,7 @@ def standard_form(
     T, inverse = _change_of_basis(domains)
     spread = T[:, positions]
     slacks, solved = mean @ spread[n:], sp.csr_array((1 / slopes, (defined, defining)), shape=(n, m)) @ mean
-    x_of_v = Affine(spread[:n] + solved @ slacks, -(solved @ b))
+    x_of_v = AffineMap(spread[:n] + solved @ slacks, -(solved @ b))
     matrix = (A @ x_of_v.matrix - slacks).tocsr()[kept]
     matrix.eliminate_zeros()
     chosen = mean[kept]
@@ -89,11 +89,11 @@ def standard_form(
         constant=float(c @ x_of_v.constant),
         x_of_v=x_of_v,
         # A defining row has the multiplier that makes the reduced cost of its free variable zero.
-        y_of_w=Affine(chosen.T - (chosen @ A @ solved).T, solved.T @ c),
-        v_of_x=Affine(inverse[positions]).after(
-            Affine(sp.vstack([sp.eye_array(n), A]), np.concatenate([np.zeros(n), b]))
+        y_of_w=AffineMap(chosen.T - (chosen @ A @ solved).T, solved.T @ c),
+        v_of_x=AffineMap(inverse[positions]).after(
+            AffineMap(sp.vstack([sp.eye_array(n), A]), np.concatenate([np.zeros(n), b]))
         ),
-        w_of_y=Affine(chosen.sign()),
+        w_of_y=AffineMap(chosen.sign()),
         rows=kept,
         positions=positions,
     )
@@ -108,7 +108,7 @@ def _mirror(domains: Sequence[Domain]) -> np.ndarray:
 def _definitions(
     A: sp.csr_array, b: np.ndarray, variable_kinds: np.ndarray, row_kinds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rows with a slack that hold one free variable, their variables, which differ, and their coefficients.
+    """The rows that each define one free variable by their slack; those variables; and their coefficients.
 
     A curved cone's row is preferred, and then the one with the least shift.
     """

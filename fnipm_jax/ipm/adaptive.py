@@ -11,7 +11,7 @@ from jax import Array
 from fnipm_jax.cones.orthant import PROXIMAL
 from fnipm_jax.ipm import curve
 from fnipm_jax.ipm.method import InteriorPointMethod, Notes, State, value
-from fnipm_jax.ipm.model import Guess, Model, Point, Residuals
+from fnipm_jax.ipm.model import Guess, LinearResiduals, Model, Point
 from fnipm_jax.ipm.newton import HomogeneousSystem, Safeguards
 from fnipm_jax.ipm.starts import fitted_start, warm_start
 from fnipm_jax.kkt.linalg.cholesky import GROWTH
@@ -130,7 +130,7 @@ class Adaptive(InteriorPointMethod):
         accuracy = Accuracy(one, jnp.inf * one, zero, refining, never, one, least_shift(one.dtype) * one)
         return State.at(point, StepMemory(zero + StepKind.PATH, one, 0 * one, never, zero, accuracy))
 
-    def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
+    def step(self, model: Model, state: State, residuals: LinearResiduals, tol: Array) -> tuple[State, Notes]:
         point, memory, running = state.point, state.memory, state.status == RUNNING
         rank, gap = model.cone.degree(point.s) + 1, model.complementarity(point) + point.tau * point.kappa
         rounding = model.rounding(point, lanes.keep(_refining(memory), residuals.sizes))
@@ -215,7 +215,7 @@ def _aim(model: Model, memory: StepMemory, mu: Array, rank: Array) -> curve.Aim:
 
 
 def _reviewed(
-    model: Model, state: State, residuals: Residuals, rounding: tuple[Array, Tree], gap: Array
+    model: Model, state: State, residuals: LinearResiduals, rounding: tuple[Array, Tree], gap: Array
 ) -> Accuracy:
     """The accuracy after comparing the residuals with what the last step aimed at."""
     point, last, refining = state.point, state.memory.accuracy, _refining(state.memory)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fnipm_jax.cones.base import Local
-from fnipm_jax.ipm.model import Model, Point, Residuals
+from fnipm_jax.ipm.model import LinearResiduals, Model, Point
 from fnipm_jax.ipm.termination import StoppingTest, capped
 from fnipm_jax.runtime import lanes
 from fnipm_jax.runtime.lanes import Tree
@@ -50,7 +50,7 @@ class Estimator(NamedTuple):
         weights = once(jax.tree.map(jnp.reciprocal, test.least_allowances()))
         return Estimator(weights, test.objective_constants(), test.gap_unit, test.margin, test.product_margin)
 
-    def measure(self, model: Model, point: Point) -> tuple[Residuals, Estimate]:
+    def measure(self, model: Model, point: Point) -> tuple[LinearResiduals, Estimate]:
         """The residuals of a point, and its errors."""
         cone = model.cone
         v = cone.variables(point.x)
@@ -75,4 +75,4 @@ class Estimator(NamedTuple):
         whole_gap = per_gap * (products + jnp.abs(row_shift) + jnp.abs(dual_shift))
         worst = jnp.maximum(jnp.maximum(residuals, complementarity), whole_gap)
         estimate = Estimate(products + point.tau * point.kappa, linear, residuals, complementarity, worst)
-        return Residuals(rows, Local(dual, jax.tree.map(lambda _: None, bound))), estimate
+        return LinearResiduals(rows, Local(dual, jax.tree.map(lambda _: None, bound))), estimate

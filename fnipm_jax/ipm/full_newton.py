@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fnipm_jax.ipm.method import InteriorPointMethod, Notes, State, require, value
-from fnipm_jax.ipm.model import Guess, Model, Point, Residuals
+from fnipm_jax.ipm.model import Guess, LinearResiduals, Model, Point
 from fnipm_jax.ipm.newton import NewtonSystem
 from fnipm_jax.problems.status import Status
 from fnipm_jax.runtime import lanes
@@ -19,7 +19,7 @@ CENTERING_LIMIT = 12
 REFINEMENTS = 2
 
 
-class Memory(NamedTuple):
+class FullNewtonMemory(NamedTuple):
     zeta: Array
     nu: Array
 
@@ -65,16 +65,16 @@ class FullNewton(InteriorPointMethod):
     def trace_rows(self, size: int) -> int:
         return math.ceil(4 * math.sqrt(2) * size * 48)  # the proved θ, and ν down to e⁻⁴⁸
 
-    def error(self, model: Model, point: Point, residuals: Residuals, relative: Array) -> Array:
+    def error(self, model: Model, point: Point, residuals: LinearResiduals, relative: Array) -> Array:
         norms = jnp.maximum(residuals.primal_norm(), residuals.dual_norm())
         return jnp.maximum(model.complementarity(point), norms)
 
     def start(self, model: Model, guess: Guess | None) -> State:
         one = jnp.ones(model.b.shape[-1], model.b.dtype)
         zeta = one if self.zeta is None else self.zeta * one
-        return State.at(model.start(zeta), Memory(zeta, one))
+        return State.at(model.start(zeta), FullNewtonMemory(zeta, one))
 
-    def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
+    def step(self, model: Model, state: State, residuals: LinearResiduals, tol: Array) -> tuple[State, Notes]:
         zeta, nu = state.memory
         linear = model.cone.polyhedral
         n = jnp.maximum(model.cone.degree(state.point.s), 1)
@@ -99,7 +99,7 @@ class FullNewton(InteriorPointMethod):
         mu = nu * zeta**2
         point, delta, steps, factorizations = _centre(model, point, mu, jnp.where(safe, delta, 0), self.tau)
         notes |= {"mu": mu, "nu": nu, "centered_delta": delta, "centering_steps": steps.astype(mu.dtype)}
-        state = state.moved(point, system.factorizations + factorizations, Memory(zeta, nu))
+        state = state.moved(point, system.factorizations + factorizations, FullNewtonMemory(zeta, nu))
 
         # Once ν is down to rounding level, a failure says nothing about ζ.
         eps = jnp.finfo(mu.dtype).eps
@@ -112,7 +112,7 @@ class FullNewton(InteriorPointMethod):
         if self.zeta is not None:
             return state.ended(too_small, verdict), notes
         exhausted = zeta >= eps**-0.5
-        doubled = State.at(model.start(2 * zeta), Memory(2 * zeta, jnp.ones_like(nu)))
+        doubled = State.at(model.start(2 * zeta), FullNewtonMemory(2 * zeta, jnp.ones_like(nu)))
         state = lanes.select(too_small & ~exhausted, doubled._replace(iterations=state.iterations), state)
         return state.ended(too_small & exhausted, verdict), notes
 

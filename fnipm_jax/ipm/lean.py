@@ -13,7 +13,7 @@ from jax import Array, lax
 from fnipm_jax.derivatives.face import FaceSearch, resolved, supports_derivative, wants_face
 from fnipm_jax.ipm import certificates, curve, smoothing
 from fnipm_jax.ipm.estimate import Estimate, Estimator
-from fnipm_jax.ipm.model import Model, Point, Residuals
+from fnipm_jax.ipm.model import LinearResiduals, Model, Point
 from fnipm_jax.ipm.newton import HomogeneousSystem, Safeguards
 from fnipm_jax.ipm.prepare import Answer, Prepared
 from fnipm_jax.ipm.starts import unit_start, warm_start
@@ -35,7 +35,7 @@ class Iterate(NamedTuple):
     """What the loop carries from one step to the next. Each scalar has an entry for every lane."""
 
     point: Point
-    residuals: Residuals
+    residuals: LinearResiduals
     estimate: Estimate
     running: Array
     steps: Array

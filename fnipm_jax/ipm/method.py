@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fnipm_jax.ipm.model import Guess, Model, Point, Residuals
+from fnipm_jax.ipm.model import Guess, LinearResiduals, Model, Point
 from fnipm_jax.problems.precision import refuse_masked
 from fnipm_jax.problems.status import RUNNING
 from fnipm_jax.runtime.lanes import Tree
@@ -84,14 +84,14 @@ class InteriorPointMethod(Method, abc.ABC):
         """The first state."""
 
     @abc.abstractmethod
-    def step(self, model: Model, state: State, residuals: Residuals, tol: Array) -> tuple[State, Notes]:
+    def step(self, model: Model, state: State, residuals: LinearResiduals, tol: Array) -> tuple[State, Notes]:
         """One outer iteration from `state`, whose residuals are given."""
 
     def blank(self, model: Model, guess: Guess | None) -> State:
         """A state of the right shapes, which may be cheaper to trace than the first."""
         return self.start(model, guess)
 
-    def error(self, model: Model, point: Point, residuals: Residuals, relative: Array) -> Array:
+    def error(self, model: Model, point: Point, residuals: LinearResiduals, relative: Array) -> Array:
         """What the solver compares with the tolerance. `relative` is the strict test's error of the point."""
         return relative
 

@@ -61,7 +61,7 @@ class Images(NamedTuple):
         return columns if self.curvature is None else lanes.add(self.curvature, columns)
 
 
-class Residuals(NamedTuple):
+class LinearResiduals(NamedTuple):
     """bτ - A v, and the cone's own residuals: the r_b and r_c of the thesis."""
 
     rows: Array
@@ -74,7 +74,7 @@ class Residuals(NamedTuple):
         """r_b and r_c. Bounds are left out: a step keeps their equations exactly."""
         return self.rows, self.local.dual
 
-    def above(self, rounding: tuple[Array, Tree]) -> "Residuals":
+    def above(self, rounding: tuple[Array, Tree]) -> "LinearResiduals":
         """These residuals without the entries that are rounding errors.
 
         A step cannot remove those, and in a large block they would outweigh the gap of a small one.
@@ -82,7 +82,7 @@ class Residuals(NamedTuple):
         rows, dual = jax.tree.map(
             lambda r, error: jnp.where(jnp.abs(r) > 2 * error, r, 0), self.linear, rounding
         )
-        return Residuals(rows, Local(dual, self.local.bound))
+        return LinearResiduals(rows, Local(dual, self.local.bound))
 
     def primal_norm(self) -> Array:
         """‖r_b‖, with the residuals of bounds."""
@@ -181,13 +181,13 @@ class Model(NamedTuple):
         """The products with the matrices."""
         return Images(self.rows_without_slacks(v), self.A.adjoint(y), self.P and self.P.apply(v))
 
-    def residuals(self, point: Point, images: Images | None = None) -> Residuals:
+    def residuals(self, point: Point, images: Images | None = None) -> LinearResiduals:
         """The residuals at a point, from its images if they are at hand. They are linear in it."""
         v = self.cone.variables(point.x)
         images = images or self.images(v, point.y)
         reduced = lanes.move(images.dual_terms(-1), point.tau, self.c)
         rows = self.b * point.tau - images.rows - self.slack_rows(v)
-        return Residuals(rows, self.cone.residual(point.x, point.s, reduced, point.tau))
+        return LinearResiduals(rows, self.cone.residual(point.x, point.s, reduced, point.tau))
 
     def rounding(self, point: Point, sizes: Images | None = None) -> tuple[Array, Tree]:
         """The size of the rounding errors in r_b and r_c: eps times the sum of their terms' magnitudes."""

@@ -9,7 +9,7 @@ from jax import Array
 from fnipm_jax.cones.base import Local
 from fnipm_jax.cones.orthant import proximal_weight
 from fnipm_jax.ipm import refinement
-from fnipm_jax.ipm.model import Model, Point, Residuals
+from fnipm_jax.ipm.model import LinearResiduals, Model, Point
 from fnipm_jax.ipm.refinement import Equations, Workspace
 from fnipm_jax.kkt.base import Regularization
 from fnipm_jax.kkt.linalg.factor import least_shift
@@ -76,7 +76,7 @@ class NewtonSystem:
         self,
         model: Model,
         point: Point,
-        residuals: Residuals,
+        residuals: LinearResiduals,
         mu: Array,
         refinements: Array | int = 0,
         safeguards: Safeguards | None = None,

@@ -6,7 +6,7 @@ from jax import Array
 
 from fnipm_jax.cones.base import Local
 from fnipm_jax.ipm.method import Notes, State
-from fnipm_jax.ipm.model import Model, Residuals
+from fnipm_jax.ipm.model import LinearResiduals, Model
 from fnipm_jax.ipm.scaling import Units
 from fnipm_jax.runtime import lanes
 from fnipm_jax.runtime.lanes import Tree
@@ -18,14 +18,16 @@ class Tracer:
     def __init__(self, model: Model, units: Units, rows: int | None) -> None:
         self.model, self.units, self.rows = model, units, rows
 
-    def blank(self, state: State, residuals: Residuals, notes: Notes) -> Tree:
+    def blank(self, state: State, residuals: LinearResiduals, notes: Notes) -> Tree:
         """A trace with NaN in every row."""
         if self.rows is None:
             return None
         row = jax.eval_shape(self._row, state, residuals, notes)
         return jax.tree.map(lambda leaf: jnp.full((self.rows, *leaf.shape), jnp.nan, leaf.dtype), row)
 
-    def record(self, trace: Tree, running: Array, state: State, residuals: Residuals, notes: Notes) -> Tree:
+    def record(
+        self, trace: Tree, running: Array, state: State, residuals: LinearResiduals, notes: Notes
+    ) -> Tree:
         """The trace with the row of the step that led to `state`. Rows past the end are dropped."""
         if self.rows is None:
             return None
@@ -46,11 +48,11 @@ class Tracer:
 
         return jax.tree.map(trim, trace)
 
-    def _row(self, state: State, residuals: Residuals, notes: Notes) -> Tree:
+    def _row(self, state: State, residuals: LinearResiduals, notes: Notes) -> Tree:
         units, point, (rows, (dual, bound), _) = self.units, state.point, residuals
         cone = self.model.cone
         bound = lanes.partial_map(jnp.multiply, bound, cone.spread(units.of_variables))
-        residuals = Residuals(
+        residuals = LinearResiduals(
             rows * units.primal / units.rows, Local(lanes.multiply(dual, units.of_costs), bound)
         )
         row = {

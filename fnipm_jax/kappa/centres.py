@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fnipm_jax.ipm.curve import step_along
-from fnipm_jax.ipm.model import Model, Point, Residuals
+from fnipm_jax.ipm.model import LinearResiduals, Model, Point
 from fnipm_jax.ipm.newton import NewtonSystem
 from fnipm_jax.problems.precision import default_tol
 from fnipm_jax.runtime import lanes
@@ -36,7 +36,7 @@ class Centre(NamedTuple):
 
 class _Trial(NamedTuple):
     point: Point
-    residuals: Residuals
+    residuals: LinearResiduals
     delta: Array
     verified: Array
     corrections: Array

@@ -19,7 +19,7 @@ class Peak(NamedTuple):
     nu: Array
 
     def including(self, path: Path, centre: Centre, is_end: Array | bool = False) -> "Peak":
-        """The peak with one more centre seen. The end of the path counts even on a descent."""
+        """The peak after one more centre. The path's last point counts even if κ is still falling there."""
         height, slope, curvature = path.squared_kappa(centre)
         counts = (slope < 0) | (slope < -SUMMIT * centre.nu * curvature) | is_end
         return lanes.select(counts & (height > self.height), Peak(height, centre.nu), self)
@@ -39,7 +39,7 @@ class Bracket(NamedTuple):
 
     @staticmethod
     def empty(centre: Centre) -> "Bracket":
-        """Before the first step."""
+        """The bracket before the first step, which holds no maximum yet."""
         return Bracket(jnp.zeros_like(centre.nu), centre.nu, centre.nu, centre.nu, centre)
 
     def including(self, path: Path, before: Centre, after: Centre) -> "Bracket":

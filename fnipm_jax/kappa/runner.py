@@ -60,7 +60,7 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
 
 
 def _in_turn(work: list[Chunk], process: int, processes: int) -> list[Chunk]:
-    """A process's own chunks, and then the others' from the far end, so that it never waits for one of them."""
+    """The order of work: this process's chunks, then the others' backwards, so that it never has to wait."""
     others = [chunk for place, chunk in enumerate(work) if place % processes != process]
     return work[process::processes] + others[::-1]
 

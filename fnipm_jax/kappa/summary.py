@@ -55,7 +55,7 @@ def _of_size(size: Size, found: Measurements, iterates: bool) -> dict[str, Any]:
 
 
 def _quantiles(values: np.ndarray) -> dict[str, Any]:
-    """Over the first axis; None if it is empty."""
+    """The quantiles over the first axis; None if it is empty."""
     if not len(values):
         return dict.fromkeys(QUANTILES)
     return dict(zip(QUANTILES, np.quantile(values, list(QUANTILES.values()), axis=0).tolist(), strict=True))

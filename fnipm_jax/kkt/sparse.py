@@ -34,7 +34,7 @@ from fnipm_jax.runtime import lanes, thresholds
 from fnipm_jax.runtime.lanes import Tree, flatten, unflatten
 
 
-class Layout(NamedTuple):
+class TapeLayout(NamedTuple):
     """The tables of one analysis. The matrix is a sum of terms, each two entries of A times a weight."""
 
     tape: Tables
@@ -56,7 +56,7 @@ class Layout(NamedTuple):
 
 
 @functools.lru_cache(maxsize=8)
-def layout_of(analysis: Analysis, step: Step) -> Layout:
+def layout_of(analysis: Analysis, step: Step) -> TapeLayout:
     """The tape of an analysis, and the terms that fill it."""
     tape, matrix, kept = Tape(analysis.symbolic, analysis.signs, step), analysis.matrix, analysis.kept
     nodes, columns = np.arange(len(analysis.signs)), len(matrix.signs)
@@ -75,7 +75,7 @@ def layout_of(analysis: Analysis, step: Step) -> Layout:
     leading = np.isin(np.arange(matrix.height), matrix.rows[analysis.direct])
     kept_nodes = np.where(is_kept, analysis.nodes, 0)[: matrix.variables]
     tail = Tail(analysis.tail, tape, analysis.signs) if analysis.tail else None
-    return Layout(
+    return TapeLayout(
         tape.tables,
         assembly,
         left,
@@ -92,7 +92,7 @@ def layout_of(analysis: Analysis, step: Step) -> Layout:
 class SparseLDL(KKT):
     """A tape's pivots are safe, so it never fails."""
 
-    def __init__(self, A: Operator, P: Quadratic | None, layout: Layout, analysis: Analysis) -> None:
+    def __init__(self, A: Operator, P: Quadratic | None, layout: TapeLayout, analysis: Analysis) -> None:
         self._A, self.P, self._layout, self._values = A, P, layout, A.entries()
         self._squares = A.map(jnp.square)
         self._matrix = analysis.matrix if analysis.matrix.groups else None

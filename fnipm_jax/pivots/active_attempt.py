@@ -15,7 +15,7 @@ from fnipm_jax.kkt.linalg.lapack import cholesky, solve_lower
 from fnipm_jax.kkt.linalg.rows import stages
 from fnipm_jax.kkt.operators.slacks import WithElastics, WithSlacks, unit_columns
 from fnipm_jax.pivots.dual_pivots import Constraints, DualMethod, QPFactors
-from fnipm_jax.pivots.form import Form
+from fnipm_jax.pivots.form import VertexForm
 from fnipm_jax.pivots.member import Vertex
 from fnipm_jax.pivots.working_set import WorkingSet
 from fnipm_jax.problems.hessian import ASYMMETRY
@@ -61,7 +61,7 @@ def shared_factors(P: Array, A: Array, model: Model) -> QPFactors:
 class ActiveSetAttempt:
     """For one tile, whose dense matrices are P and A. The dual method has no columns for the elastics."""
 
-    def __init__(self, form: Form, P: Array, A: Array) -> None:
+    def __init__(self, form: VertexForm, P: Array, A: Array) -> None:
         self._form, self._P, self._A, model = form, P, A, form.test.model
         inner = model.A.matrix if isinstance(model.A, WithSlacks) else model.A
         self._elastics = inner if isinstance(inner, WithElastics) else None

@@ -20,7 +20,7 @@ SHARE = 0.01
 """The share of the stopping test's tolerance that one variable's violation may take."""
 
 
-class Form:
+class VertexForm:
     """Arrays (n + m, L) hold the columns and then the rows, and `codes` are those of a `Basis`."""
 
     def __init__(self, test: StoppingTest) -> None:

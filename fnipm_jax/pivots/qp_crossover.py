@@ -11,25 +11,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from fnipm_jax.derivatives.sensitivity import solve_sensitivity
-from fnipm_jax.pivots.form import Form
+from fnipm_jax.pivots.form import VertexForm
 from fnipm_jax.pivots.pushes import Hint
 from fnipm_jax.runtime import lanes
 
 ROUNDS = 10
 
 
-class _Round(NamedTuple):
+class _ActiveRound(NamedTuple):
     z: Array
     w: Array
     held: Array
     left: Array
 
 
-def exact_pair(form: Form, hint: Hint, wanted: Array) -> tuple[Array, Array, Array]:
+def exact_pair(form: VertexForm, hint: Hint, wanted: Array) -> tuple[Array, Array, Array]:
     """z, w and which variables are held at a bound, in the lanes that are wanted."""
     model, cone, (primal, dual) = form.test.model, form.cone, form.tolerances
 
-    def one_round(last: _Round) -> _Round:
+    def one_round(last: _ActiveRound) -> _ActiveRound:
         at_upper = last.z == form.upper
         sides = form.reduced(jnp.where(last.held, jnp.where(at_upper, -1, 1), 0).astype(last.z.dtype))
         v, y, face = form.variables(last.z), last.w[form.n :], cone.dual_part(sides, sides)
@@ -43,7 +43,7 @@ def exact_pair(form: Form, hint: Hint, wanted: Array) -> tuple[Array, Array, Arr
         freed = (jnp.where(at_upper, w, -w) > dual) & (form.lower < form.upper)
         outside = jnp.maximum(form.lower - z, z - form.upper) > primal
         left = jnp.where(lanes.anywhere(freed | outside)[0], last.left - 1, 0)
-        return _Round(jnp.clip(z, form.lower, form.upper), w, (last.held & ~freed) | outside, left)
+        return _ActiveRound(jnp.clip(z, form.lower, form.upper), w, (last.held & ~freed) | outside, left)
 
-    first = _Round(hint.z, hint.w, hint.held, jnp.where(wanted, jnp.int32(ROUNDS), 0))
+    first = _ActiveRound(hint.z, hint.w, hint.held, jnp.where(wanted, jnp.int32(ROUNDS), 0))
     return lanes.while_loop(lambda own: own.left > 0, one_round, first)[:3]

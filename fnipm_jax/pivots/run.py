@@ -10,7 +10,7 @@ from fnipm_jax.ipm.termination import Candidate
 from fnipm_jax.kkt.operators.base import Operator
 from fnipm_jax.pivots.active_attempt import ActiveSetAttempt
 from fnipm_jax.pivots.dual_pivots import QPFactors
-from fnipm_jax.pivots.form import Form
+from fnipm_jax.pivots.form import VertexForm
 from fnipm_jax.pivots.member import Vertex
 from fnipm_jax.pivots.qp_crossover import exact_pair
 from fnipm_jax.pivots.tile import Lead, Pivots
@@ -23,7 +23,7 @@ class VertexSolve:
     """The vertices of one tile. `A` is the model's unscaled matrix, and `basis` that of the start."""
 
     def __init__(self, prepared: Prepared, A: Operator, basis: Basis | None, with_limit: bool) -> None:
-        self._prepared, self._form, self._with_limit = prepared, Form(prepared.test), with_limit
+        self._prepared, self._form, self._with_limit = prepared, VertexForm(prepared.test), with_limit
         self._pivots = None if prepared.model.P is not None else Pivots(self._form, A, prepared.units)
         self._start = None if basis is None else lanes.concatenate(*basis)
         self._ample = 10 * len(self._form.lower) + 100

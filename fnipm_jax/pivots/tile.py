@@ -13,7 +13,7 @@ from fnipm_jax.kkt.operators.base import Operator
 from fnipm_jax.kkt.operators.dense import Dense
 from fnipm_jax.kkt.operators.slacks import WithSlacks
 from fnipm_jax.pivots.dictionary import Dictionary, Order
-from fnipm_jax.pivots.form import Form
+from fnipm_jax.pivots.form import VertexForm
 from fnipm_jax.pivots.member import Member, Vertex, on_own_tableau, on_shared_tableau
 from fnipm_jax.pivots.pushes import Hint
 from fnipm_jax.pivots.tableau import Tableau, tableau_of
@@ -33,7 +33,7 @@ class Lead(NamedTuple):
 class Pivots:
     """For one tile, whose matrix is `A` as the user gave it."""
 
-    def __init__(self, form: Form, A: Operator, units: Units) -> None:
+    def __init__(self, form: VertexForm, A: Operator, units: Units) -> None:
         assert form.test.model.plan.pivoting is not None
         self._form, self._plan = form, form.test.model.plan.pivoting
         self._matrix = A.matrix if isinstance(A, WithSlacks) else A

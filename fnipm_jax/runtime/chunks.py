@@ -24,7 +24,7 @@ CHUNK_BYTES = 1 << 21
 MOST_MEMBERS = 2048
 
 
-class Program(NamedTuple):
+class ChunkProgram(NamedTuple):
     """`solve(filled, chunk)` solves the first members of a chunk of `capacity`, in tiles of `width`."""
 
     solve: Callable[..., list[Array]]
@@ -51,7 +51,7 @@ def cores() -> int:
 
 
 def in_chunks(
-    program: Program, leaves: Sequence[np.ndarray], mapped: Sequence[bool], batch: tuple[int, ...]
+    program: ChunkProgram, leaves: Sequence[np.ndarray], mapped: Sequence[bool], batch: tuple[int, ...]
 ) -> list[np.ndarray]:
     """The results of all members. Every leaf has the batch axes, with length 1 where it is shared."""
     (_, capacity, width), count, pairs = program, math.prod(batch), list(zip(leaves, mapped, strict=True))

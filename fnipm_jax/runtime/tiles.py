@@ -325,7 +325,7 @@ def _whole_program(call: Tiled, batch: Batch, mapped: Mapped) -> calls.Function:
 
 
 @programs.watch.cached
-def _chunk_program(call: Tiled, mapped: Mapped, numbers: int) -> tuple[chunks.Program, Any]:
+def _chunk_program(call: Tiled, mapped: Mapped, numbers: int) -> tuple[chunks.ChunkProgram, Any]:
     """For batches of any size, whose members each have this many numbers: the program, and that of its lead."""
     plan = call.plan(ANY_BATCH, "cpu", mapped)
     capacity = chunks.capacity_for(
@@ -338,7 +338,7 @@ def _chunk_program(call: Tiled, mapped: Mapped, numbers: int) -> tuple[chunks.Pr
         )
 
     find_lead = jax.jit(functools.partial(_lead, call, "cpu", mapped)) if call.leads(plan) else None
-    return chunks.Program(jax.jit(solve), capacity, plan.width), find_lead
+    return chunks.ChunkProgram(jax.jit(solve), capacity, plan.width), find_lead
 
 
 def _evaluate(*leaves: Array, call: Tiled, batch: Batch, mapped: Mapped) -> list[Array]:

@@ -64,7 +64,7 @@ class StoredArray:
         return self._entries(0, math.prod(self.shape)).reshape(self.shape, order="C" if self.streams else "F")
 
     def rows(self, first: int, stop: int) -> np.ndarray:
-        """`array[first:stop]`, for 0 ≤ first ≤ stop ≤ len(array). Rising ranges take one pass in all."""
+        """`array[first:stop]`, for 0 ≤ first ≤ stop ≤ len(array). Ranges in rising order read the file once."""
         if self.streams:
             row = math.prod(self.shape[1:])
             return self._entries(first * row, (stop - first) * row).reshape(stop - first, *self.shape[1:])

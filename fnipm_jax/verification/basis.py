@@ -7,13 +7,13 @@ import scipy.sparse
 
 from fnipm_jax.problems.solution import AT_LOWER, AT_UPPER, AT_ZERO, BASIC
 from fnipm_jax.verification.findings import ROUNDING, Finding, compare, failure, failures
-from fnipm_jax.verification.form import Answer, Form
+from fnipm_jax.verification.form import CheckedProblem, ClaimedAnswer
 
 BALANCING_PASSES = 10
 
 
 def check_basis(
-    form: Form, answer: Answer, codes: np.ndarray, tol: float, dtype: np.dtype
+    form: CheckedProblem, answer: ClaimedAnswer, codes: np.ndarray, tol: float, dtype: np.dtype
 ) -> Iterator[Finding]:
     """What is wrong with the codes (m + n,) of an optimum, rows first."""
     m, x, multipliers = form.m, answer.x, np.concatenate([answer.y, answer.s])

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fnipm_jax.verification.findings import Finding, compare, failures, forbidden_part, in_curved_cones
-from fnipm_jax.verification.form import Form
+from fnipm_jax.verification.form import CheckedProblem
 
 GAIN_ROUNDING = 4
 """How many units of rounding, beside the magnitudes of its terms, the value of a ray must exceed."""
@@ -16,7 +16,7 @@ def _precision(dtype: np.dtype) -> tuple[float, float]:
     return float(np.finfo(dtype).eps), 1e-8 if dtype == np.float64 else 1e-5
 
 
-def check_farkas(form: Form, y: np.ndarray, dtype: np.dtype) -> Iterator[Finding]:
+def check_farkas(form: CheckedProblem, y: np.ndarray, dtype: np.dtype) -> Iterator[Finding]:
     """With z = -Aᵀy, a feasible x has 0 = y·Ax + z·x ≥ Σ multiplier · named bound. The sum must be positive."""
     eps, e = _precision(dtype)
     z, noise = -(form.A.T @ y), e * (form.magnitudes.T @ abs(y))
@@ -35,7 +35,7 @@ def check_farkas(form: Form, y: np.ndarray, dtype: np.dtype) -> Iterator[Finding
     yield exact if exact.ok else _gain(terms[counted], max(eps, change / GAIN_ROUNDING - 8 * eps), words)
 
 
-def check_ray(form: Form, x: np.ndarray, dtype: np.dtype) -> Iterator[Finding]:
+def check_ray(form: CheckedProblem, x: np.ndarray, dtype: np.dtype) -> Iterator[Finding]:
     """(Ax, x) moves towards no finite bound, Px = 0, and c·x < 0."""
     eps, e = _precision(dtype)
     motion = np.concatenate([form.A @ x, x])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fnipm_jax.problems.blocks import PSD, Group, Triples
-from fnipm_jax.verification.form import Form
+from fnipm_jax.verification.form import CheckedProblem
 from fnipm_jax.verification.triples import most_dual, shortfall
 
 ROUNDING = 16
@@ -62,7 +62,7 @@ def _spectra(group: Group, vector: np.ndarray, dual: bool) -> tuple[np.ndarray, 
 
 
 def in_curved_cones(
-    form: Form,
+    form: CheckedProblem,
     what: str,
     vector: np.ndarray,
     eps: float,
@@ -91,6 +91,6 @@ def in_curved_cones(
         yield from compare(outside, allowed, words)
 
 
-def forbidden_part(form: Form, multipliers: np.ndarray) -> np.ndarray:
+def forbidden_part(form: CheckedProblem, multipliers: np.ndarray) -> np.ndarray:
     """The magnitude of each linear multiplier, (m + n,), whose sign names an infinite bound."""
     return np.where(form.linear & np.isinf(form.named_bounds(multipliers)), abs(multipliers), 0)

@@ -21,7 +21,7 @@ INFINITE = 1e20
 _SWAPPED = {Status.PRIMAL_INFEASIBLE: Status.DUAL_INFEASIBLE, Status.DUAL_INFEASIBLE: Status.PRIMAL_INFEASIBLE}
 
 
-class Answer(NamedTuple):
+class ClaimedAnswer(NamedTuple):
     """One member of a `Solution`, with flat vectors."""
 
     status: Status
@@ -34,7 +34,7 @@ class Answer(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Form:
+class CheckedProblem:
     """min ½xᵀPx + c·x + offset with lower ≤ (Ax, x) ≤ upper, and x in the curved cones.
 
     The entries of those cones have no bounds, and P is None for a linear objective. A position k counts the
@@ -141,13 +141,13 @@ class Form:
         number = int(np.searchsorted(starts, column, "right")) - 1
         return number, int(starts[number])
 
-    def oriented(self, answer: Answer) -> Answer:
+    def oriented(self, answer: ClaimedAnswer) -> ClaimedAnswer:
         """The user's answer as one to this minimisation. A Farkas ray does not depend on the sense."""
         status, x, y, s, objective, ray, farkas = answer
         if isinstance(self.problem, DualForm):
-            return Answer(_SWAPPED.get(status, status), y, x, s, -objective, farkas, ray)
+            return ClaimedAnswer(_SWAPPED.get(status, status), y, x, s, -objective, farkas, ray)
         if isinstance(self.problem, GeneralLP | QP) and self.problem.maximize:
-            return Answer(status, x, -y, -s, -objective, ray, farkas)
+            return ClaimedAnswer(status, x, -y, -s, -objective, ray, farkas)
         return answer
 
 
@@ -159,7 +159,7 @@ def _for_numpy(matrix: Any) -> Any:
     return matrix.to_scipy() if isinstance(matrix, SparseMatrix) else matrix
 
 
-def form_of(problem: Problem) -> Form:
+def form_of(problem: Problem) -> CheckedProblem:
     """The form of one problem whose arrays are NumPy's, in float64."""
     data: Any = problem
     P, A = _for_numpy(getattr(problem, "P", None)), _for_numpy(data.A)
@@ -168,7 +168,7 @@ def form_of(problem: Problem) -> Form:
         lower, upper = np.split(np.where(abs(sides) >= INFINITE, np.copysign(np.inf, sides), sides), 2)
         sign = -1 if problem.maximize else 1
         P = None if P is None else sign * P
-        return Form(problem, P, A, sign * problem.c, sign * float(problem.offset), lower, upper)
+        return CheckedProblem(problem, P, A, sign * problem.c, sign * float(problem.offset), lower, upper)
     cones: tuple[Block, ...]
     if isinstance(problem, SDP):
         A, c, cones = A.reshape(len(A), problem.C.size), problem.C.ravel(), (PSD(len(problem.C)),)
@@ -186,4 +186,4 @@ def form_of(problem: Problem) -> Form:
             P = P / 2 + P[:, mirror] / 2
             P = P / 2 + P[mirror] / 2
     lower, upper = np.concatenate([data.b, floor]), np.concatenate([data.b, np.full(len(c), np.inf)])
-    return Form(problem, P, A, c, 0.0, lower, upper, cones)
+    return CheckedProblem(problem, P, A, c, 0.0, lower, upper, cones)

@@ -14,7 +14,7 @@ from fnipm_jax.verification.findings import (
     forbidden_part,
     in_curved_cones,
 )
-from fnipm_jax.verification.form import Answer, Form
+from fnipm_jax.verification.form import CheckedProblem, ClaimedAnswer
 
 CURVED_CANCELLATION = 100
 """On curved cones in float64, the gap's terms may exceed the allowance by this factor if they cancel."""
@@ -28,7 +28,9 @@ class Figures(NamedTuple):
     gap: float = np.nan
 
 
-def check_point(form: Form, answer: Answer, tol: float, dtype: np.dtype) -> tuple[Figures, list[Finding]]:
+def check_point(
+    form: CheckedProblem, answer: ClaimedAnswer, tol: float, dtype: np.dtype
+) -> tuple[Figures, list[Finding]]:
     """The figures and findings of a point that was computed in `dtype`."""
     A, c, m, x, y, s = form.A, form.c, form.m, answer.x, answer.y, answer.s
     eps = float(np.finfo(dtype).eps)
@@ -74,14 +76,14 @@ def check_point(form: Form, answer: Answer, tol: float, dtype: np.dtype) -> tupl
     return Figures(float(primal), float(dual), float(np.maximum(gap, 0) / gap_scale)), findings
 
 
-def _complementarity(form: Form, values: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+def _complementarity(form: CheckedProblem, values: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
     """The terms of x·s: on a linear entry, |multiplier| times the distance from the bound that it names."""
     bounds = form.named_bounds(multipliers)
     distances = np.where(np.isfinite(bounds), values - bounds, 0)
     return np.where(form.linear, abs(multipliers * distances), multipliers * values)
 
 
-def _largest_term(form: Form, terms: np.ndarray) -> str:
+def _largest_term(form: CheckedProblem, terms: np.ndarray) -> str:
     """A curved block counts as one term, since the products of its entries cancel."""
     sizes, words = abs(terms) * form.linear, ""
     for group in form.curved:
@@ -93,7 +95,7 @@ def _largest_term(form: Form, terms: np.ndarray) -> str:
     return words
 
 
-def _memberships(form: Form, answer: Answer, dtype: Any) -> Iterator[Finding]:
+def _memberships(form: CheckedProblem, answer: ClaimedAnswer, dtype: Any) -> Iterator[Finding]:
     """x is within its bounds and cones, and the multipliers have the signs and cones that these allow."""
     m, x, eps = form.m, answer.x, float(np.finfo(dtype).eps)
     # A solve in float32 sees the bounds as they round.

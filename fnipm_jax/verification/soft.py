@@ -9,11 +9,11 @@ import scipy.sparse
 
 from fnipm_jax.problems.solution import AT_LOWER, AT_UPPER, BASIC
 from fnipm_jax.verification.findings import ROUNDING, Finding, compare, failures
-from fnipm_jax.verification.form import INFINITE, Answer, Form
+from fnipm_jax.verification.form import INFINITE, CheckedProblem, ClaimedAnswer
 
 
 def check_violation(
-    form: Form, x: np.ndarray, violation: np.ndarray, tol: float, dtype: Any
+    form: CheckedProblem, x: np.ndarray, violation: np.ndarray, tol: float, dtype: Any
 ) -> Iterator[Finding]:
     """The stated violation of each row is its distance from its bounds, to the tolerance of that row."""
     activity = form.A @ x
@@ -26,8 +26,8 @@ def check_violation(
 
 
 def with_violation_columns(
-    form: Form, answer: Answer, violation: np.ndarray, codes: np.ndarray | None
-) -> tuple[Form, Answer, np.ndarray | None]:
+    form: CheckedProblem, answer: ClaimedAnswer, violation: np.ndarray, codes: np.ndarray | None
+) -> tuple[CheckedProblem, ClaimedAnswer, np.ndarray | None]:
     """The hard problem, the answer to it and the codes of its basis. `answer` is that of the minimisation."""
     m, penalties = form.m, form.problem.penalties
     short, over = (

@@ -21,7 +21,7 @@ from fnipm_jax.verification.basis import check_basis
 from fnipm_jax.verification.certificates import check_farkas, check_ray
 from fnipm_jax.verification.faults import fault_of
 from fnipm_jax.verification.findings import Finding, failure
-from fnipm_jax.verification.form import Answer, Form, form_of
+from fnipm_jax.verification.form import CheckedProblem, ClaimedAnswer, form_of
 from fnipm_jax.verification.points import Figures, check_point
 from fnipm_jax.verification.report import Report, from_arrays
 from fnipm_jax.verification.soft import check_violation, with_violation_columns
@@ -90,7 +90,7 @@ def verify(problem: Problem, solution: Solution, tol: Any = None) -> Report:
             own = {name: _member(array, index if batches[name] else ()) for name, array in data.items()}
             form = form_of(problem.replace(**own))
             x, y, s, objective, *rays = (np.asarray(array[index], np.float64).ravel() for array in arrays)
-            answer = Answer(Status(int(status[index])), x, y, s, objective, *rays)
+            answer = ClaimedAnswer(Status(int(status[index])), x, y, s, objective, *rays)
             of_member = (None if extra is None else extra[index] for extra in (violation, codes))
             figures, findings = _check(form, answer, *of_member, tol=float(tols[index]), dtype=dtype)
             worst = max(findings, key=lambda finding: (not finding.ok, finding.excess))
@@ -99,7 +99,13 @@ def verify(problem: Problem, solution: Solution, tol: Any = None) -> Report:
 
 
 def _check(
-    form: Form, given: Answer, violation: Any = None, codes: Any = None, *, tol: float, dtype: np.dtype
+    form: CheckedProblem,
+    given: ClaimedAnswer,
+    violation: Any = None,
+    codes: Any = None,
+    *,
+    tol: float,
+    dtype: np.dtype,
 ) -> tuple[Figures, list[Finding]]:
     if given.status == Status.INVALID_INPUT:
         fault = (

@@ -1,6 +1,7 @@
 """Derivatives of LP solutions, against the basis formula and finite differences."""
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -185,3 +186,18 @@ def test_memory_does_not_grow_with_the_iterations():
         return jax.jit(loss).lower(LPS).as_text()
 
     assert program(7001).replace("7001", "7") == program(7)
+
+
+def test_only_the_zero_gradient_of_x_in_the_costs_warns():
+    lp = fn.LP(np.ones((1, 2)), np.ones(1), np.array([1.0, 2]))
+
+    def messages(name, field, **options):
+        def loss(data):
+            return getattr(fn.solve(lp.replace(**{name: data}), retry=False, **options), field).sum()
+
+        with warnings.catch_warnings(record=True, action="always") as noted:
+            jax.eval_shape(jax.grad(loss), getattr(lp, name))
+        return [str(note.message) for note in noted]
+
+    assert "pass smoothing=mu" in messages("c", "x")[0]
+    assert messages("c", "objective") == messages("b", "x") == messages("c", "x", smoothing=0.1) == []

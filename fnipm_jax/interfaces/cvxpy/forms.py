@@ -48,7 +48,7 @@ class Canonical(NamedTuple):
         return float(x @ (self.c if self.P is None else self.c + self.P @ x / 2))
 
 
-class Form(NamedTuple):
+class SolvedForm(NamedTuple):
     """A problem, and the way back from its solution."""
 
     problem: Problem
@@ -66,7 +66,7 @@ class Substitution(NamedTuple):
     kept: np.ndarray
 
 
-def best_form(program: Canonical) -> Form:
+def best_form(program: Canonical) -> SolvedForm:
     """A `GeneralLP` or `QP` if no cone is curved; else the cone program or its dual, by fewest rows.
 
     The dual form is for a linear objective only.
@@ -82,10 +82,10 @@ def best_form(program: Canonical) -> Form:
         x, z = form.recover(solution)
         return x, np.delete(z, bound_rows)
 
-    return Form(form.problem, recover)
+    return SolvedForm(form.problem, recover)
 
 
-def _linear_form(program: Canonical) -> Form:
+def _linear_form(program: Canonical) -> SolvedForm:
     """Rows with one variable become bounds, and empty rows that hold are left out."""
     b, equality = program.b, np.arange(len(program.b)) < program.zero
     rows, columns, slopes = single_entries(program.A)
@@ -115,7 +115,7 @@ def _linear_form(program: Canonical) -> Form:
         return np.asarray(solution.x), z
 
     data = A, program.c, np.where(equality, b, -np.inf)[kept], b[kept], lower, upper
-    return Form(GeneralLP(*data) if program.P is None else QP(program.P, *data), recover)
+    return SolvedForm(GeneralLP(*data) if program.P is None else QP(program.P, *data), recover)
 
 
 def single_entries(A: sp.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -140,12 +140,12 @@ def _tightest(
     return bounds, sources
 
 
-def _dual_form(program: Canonical) -> Form:
-    """One row for each variable. Its own variables are the multipliers, mapped from the dual cones."""
+def _dual_form(program: Canonical) -> SolvedForm:
+    """The dual program. It has a row for each entry of x, and the multipliers z are its variables."""
     cones = (Free(program.zero), NonNegative(program.nonneg), *program.curved)
     unpack = unpacking(cones, dual=True)
     problem = DualForm(_stored((unpack @ program.A).T), -program.c, unpack @ program.b, cones)
-    return Form(problem, lambda solution: (np.asarray(solution.x), unpack.T @ _multipliers(solution)))
+    return SolvedForm(problem, lambda solution: (np.asarray(solution.x), unpack.T @ _multipliers(solution)))
 
 
 def primal_substitution(program: Canonical) -> Substitution | None:
@@ -166,7 +166,7 @@ def primal_substitution(program: Canonical) -> Substitution | None:
     return Substitution(cones, inverse @ program.b, to_x, to_slacks, np.setdiff1d(np.arange(m), defining))
 
 
-def _primal_form(program: Canonical, substitution: Substitution) -> Form:
+def _primal_form(program: Canonical, substitution: Substitution) -> SolvedForm:
     A, b, zero = program.A, program.b, program.zero
     cones, origin, to_x, to_slacks, kept = substitution
     matrix = (A @ to_x + to_slacks).tocsr()[kept]
@@ -179,7 +179,9 @@ def _primal_form(program: Canonical, substitution: Substitution) -> Form:
 
     # P origin = 0, so c gains no term. P stays sparse: its pattern shows that it touches no curved block.
     P = None if program.P is None else to_x.T @ program.P @ to_x
-    return Form(ConeProgram(_stored(matrix), (b - A @ origin)[kept], to_x.T @ program.c, cones, P), recover)
+    return SolvedForm(
+        ConeProgram(_stored(matrix), (b - A @ origin)[kept], to_x.T @ program.c, cones, P), recover
+    )
 
 
 def _multipliers(solution: Solution) -> np.ndarray:
@@ -287,5 +289,5 @@ def unpacking(cones: tuple[Block, ...], dual: bool = False) -> sp.csr_array:
 
 
 def _stored(matrix: Any) -> Any:
-    """Dense if it is small or mostly filled. Beside a PSD block the solver keeps a sparse matrix as it is."""
+    """The matrix, made dense if it is small or mostly filled. With a PSD block the solver would not do so."""
     return dense_if_mostly_filled([as_sparse("A", matrix)])[0]

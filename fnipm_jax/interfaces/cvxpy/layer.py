@@ -15,7 +15,7 @@ from fnipm_jax import api
 from fnipm_jax.interfaces.cvxpy import parameters as parameter_values
 from fnipm_jax.interfaces.cvxpy.affine import Evaluator
 from fnipm_jax.interfaces.cvxpy.parametric_forms import parametric_form, start_from
-from fnipm_jax.interfaces.cvxpy.reduction import Layout, Reduction
+from fnipm_jax.interfaces.cvxpy.reduction import ArrayLayout, Reduction
 from fnipm_jax.ipm.adaptive import Adaptive
 from fnipm_jax.ipm.method import Method
 from fnipm_jax.problems.base import Problem
@@ -235,7 +235,7 @@ def _is_solved(status: Any) -> Any:
     return (status == Status.OPTIMAL) | (status == Status.INACCURATE)
 
 
-def _arrays(entries: Any, shown: Any, layouts: Sequence[Layout]) -> tuple[Array, ...]:
+def _arrays(entries: Any, shown: Any, layouts: Sequence[ArrayLayout]) -> tuple[Array, ...]:
     """Results (..., length) as their arrays. Members not `shown` (...) are NaN, with zero derivatives."""
     entries, arrays, first = _namespace(entries, shown).where(shown[..., None], entries, np.nan), [], 0
     for layout in layouts:

@@ -19,7 +19,7 @@ SLACK = 1e-10
 
 
 def part_count(parameter: cp.Parameter, gp: bool) -> int:
-    """How many parts of θ it has: its value, and then its imaginary part or its logarithm, if it has that."""
+    """How many parts of θ a parameter has: its value, and possibly its imaginary part or its logarithm."""
     return 1 + (parameter.is_complex() or _has_logarithm(parameter, gp))
 
 

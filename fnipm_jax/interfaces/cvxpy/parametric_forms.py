@@ -32,11 +32,11 @@ class ParametricForm(NamedTuple):
     """A problem as a function of θ, and the way back from its solution."""
 
     build: Callable[..., Problem]
-    """Takes the fields by name."""
+    """Builds the problem from its matrices and vectors, given by name."""
     matrices: dict[str, Affine]
     vectors: dict[str, Affine]
     offset: Affine
-    """What the problem's objective lacks."""
+    """The constant that the problem's objective leaves out."""
     x: Affine
     """The program's x, with the solution's x in the place of θ."""
     z: Affine

@@ -19,7 +19,7 @@ from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from fnipm_jax.interfaces.cvxpy.affine import CONSTANT, Affine, matrix_of
 from fnipm_jax.interfaces.cvxpy.forms import Canonical
 from fnipm_jax.interfaces.cvxpy.parameters import part_count
-from fnipm_jax.interfaces.cvxpy.solver import FNIPM, Answer, canonical
+from fnipm_jax.interfaces.cvxpy.solver import FNIPM, CanonicalAnswer, canonical
 from fnipm_jax.ipm.method import Method
 
 
@@ -40,7 +40,7 @@ class Parametric(NamedTuple):
         return canonical(data | {settings.LOWER_BOUNDS: None, settings.UPPER_BOUNDS: None})
 
 
-class Layout(NamedTuple):
+class ArrayLayout(NamedTuple):
     """An array's place in a vector of results: its entries row by row, the imaginary parts after the real."""
 
     shape: tuple[int, ...]
@@ -60,7 +60,7 @@ class _Unevaluated(FNIPM):
     """Ends the reduction before the parameters' values are read. A variable's bounds become constraints."""
 
     BOUNDED_VARIABLES = False
-    REQUIRES_PARAM_TENSORS = True  # else CVXPY 1.10 builds none for a problem without parameters
+    REQUIRES_PARAM_TENSORS = True  # Otherwise CVXPY 1.10 builds none if there is no parameter.
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         _, data, inverse_data = self._prepare_data_and_inv_data(problem)
@@ -133,9 +133,9 @@ class Reduction:
             stacked[first : first + parameter.size] = np.ravel(values[parameter.id], "F")
         return stacked
 
-    def variables(self, variables: Sequence[cp.Variable]) -> tuple[list[Layout], sp.csr_array]:
+    def variables(self, variables: Sequence[cp.Variable]) -> tuple[list[ArrayLayout], sp.csr_array]:
         """The variables' layouts, and the matrix that gives them from x; their logarithms, with `gp`."""
-        layouts = [Layout(variable.shape, variable.is_complex()) for variable in variables]
+        layouts = [ArrayLayout(variable.shape, variable.is_complex()) for variable in variables]
 
         def recover(x: np.ndarray) -> np.ndarray:
             values = self._stuffed.split_solution(x)
@@ -151,11 +151,11 @@ class Reduction:
         return layouts, matrix_of(recover, self._stuffed.x.size)
 
     @functools.cached_property
-    def duals(self) -> tuple[list[list[Layout]], sp.csr_array]:
+    def duals(self) -> tuple[list[list[ArrayLayout]], sp.csr_array]:
         """The layouts of each constraint's dual variables, and the matrix that gives them from z."""
         m = self._stuffed.constr_size
         layouts = [
-            [Layout(np.shape(dual), np.iscomplexobj(dual)) for dual in duals]
+            [ArrayLayout(np.shape(dual), np.iscomplexobj(dual)) for dual in duals]
             for duals in self._dual_values(np.ones(m))
         ]
         flat = [layout for own in layouts for layout in own]
@@ -163,7 +163,7 @@ class Reduction:
 
     def _dual_values(self, z: np.ndarray) -> list[list[Any]]:
         """The values that CVXPY would give to each constraint's dual variables."""
-        answer = Answer(settings.OPTIMAL, 0.0, np.zeros(self._stuffed.x.size), z, 0, 0.0, None)  # type: ignore[arg-type]
+        answer = CanonicalAnswer(settings.OPTIMAL, 0.0, np.zeros(self._stuffed.x.size), z, 0, 0.0, None)  # type: ignore[arg-type]
         found, values = self._chain.invert(answer, self._inverse_data).dual_vars, []
         for constraint in map(copy.copy, self._constraints):
             constraint.dual_variables = [cp.Variable(dual.shape) for dual in constraint.dual_variables]
@@ -173,13 +173,13 @@ class Reduction:
         return values
 
 
-def _flattened(layouts: Sequence[Layout], values: Sequence[Any]) -> np.ndarray:
+def _flattened(layouts: Sequence[ArrayLayout], values: Sequence[Any]) -> np.ndarray:
     return np.concatenate([[], *(layout.flatten(value) for layout, value in zip(layouts, values, strict=True))])
 
 
 @contextlib.contextmanager
 def _without_values(parameters: Sequence[cp.Parameter]) -> Iterator[None]:
-    """A reduction that reads a parameter then fails, where it would have made its present value a constant."""
+    """Hide the parameters' values, so that a reduction cannot silently turn one into a constant."""
     values = [parameter._value for parameter in parameters]
     try:
         for parameter in parameters:

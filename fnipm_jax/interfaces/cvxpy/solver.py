@@ -37,7 +37,7 @@ _STATUSES = {
 }
 
 
-class Answer(NamedTuple):
+class CanonicalAnswer(NamedTuple):
     """What `FNIPM.invert` takes: CVXPY's status, and the canonical program's x and z."""
 
     status: str
@@ -122,7 +122,7 @@ class FNIPM(ConicSolver):
         verbose: bool,
         solver_opts: dict[str, Any] | None,
         solver_cache: dict[str, Any] | None = None,
-    ) -> Answer:
+    ) -> CanonicalAnswer:
         """Solve the data from `apply`, for `invert`. A solve that ends without an answer raises SolverError."""
         options = {name: value for name, value in (solver_opts or {}).items() if name not in _CVXPY_OPTIONS}
         if unknown := sorted(set(options) - set(_OPTIONS)):
@@ -148,7 +148,7 @@ class FNIPM(ConicSolver):
             answer = answer._replace(status=settings.INFEASIBLE_OR_UNBOUNDED)
         return answer._replace(iterations=spent[0], seconds=spent[1])
 
-    def invert(self, solution: Answer, inverse_data: Any) -> CvxpySolution:
+    def invert(self, solution: CanonicalAnswer, inverse_data: Any) -> CvxpySolution:
         """CVXPY's solution. The duals of an infeasible problem hold its Farkas ray."""
         statistics = {
             settings.SOLVE_TIME: solution.seconds,
@@ -165,7 +165,7 @@ class FNIPM(ConicSolver):
 
     def _solve(
         self, program: Canonical, options: dict[str, Any], verbose: bool, earlier: Solution | None
-    ) -> Answer:
+    ) -> CanonicalAnswer:
         began = time.perf_counter()
         problem, recover = best_form(program)
         try:
@@ -181,7 +181,7 @@ class FNIPM(ConicSolver):
         x, z = recover(solution)
         status = _STATUSES.get(Status(int(solution.status)), settings.SOLVER_ERROR)
         seconds = time.perf_counter() - began
-        return Answer(status, program.objective(x), x, z, int(solution.iterations), seconds, solution)
+        return CanonicalAnswer(status, program.objective(x), x, z, int(solution.iterations), seconds, solution)
 
 
 def canonical(data: dict[str, Any]) -> Canonical:

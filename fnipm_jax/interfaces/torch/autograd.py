@@ -5,6 +5,7 @@ Each of PyTorch's transforms is JAX's transform of the function, which is again 
 
 import contextlib
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,21 +14,24 @@ import jax.numpy as jnp
 import torch
 from torch import Tensor
 
+from fnipm_jax.derivatives import zero_gradient
 from fnipm_jax.kkt.linalg.indexing import ALIGNMENT
+from fnipm_jax.runtime.caller import warn
 
 Arrays = list[jax.Array]
 Flags = tuple[bool, ...]
 """For each argument, whether it is differentiated."""
 
 
-class Program:
+class TensorFunction:
     """A function from arrays to arrays, which keeps its transforms so that each is compiled once."""
 
     def __init__(self, function: Callable[[Arrays], Arrays]) -> None:
         self._function = function
         self._first_flags: dict[Any, Flags] = {}
         self.forward = jax.jit(self._with_pullback, static_argnums=1)
-        self.backward = jax.jit(lambda pullback, cotangents: pullback(cotangents))
+        self._backward = jax.jit(lambda pullback, cotangents: pullback(cotangents))
+        self._has_zero_gradient: dict[Flags, bool] = {}
         self.vjp, self.jvp, self.vmap = map(functools.cache, (self._vjp, self._jvp, self._vmap))
 
     def __call__(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
@@ -40,6 +44,21 @@ class Program:
             return tuple(torch._add_batch_dim(result, 0, 1) for result in results)
         moving = tuple(tensor.requires_grad and torch.is_grad_enabled() for tensor in tensors)
         return _Function.apply(self, moving, *tensors)[1:]
+
+    def gradients(self, pullback: Any, cotangents: list[Tensor], moving: Flags) -> Arrays:
+        """The gradients in the moving arguments.
+
+        PyTorch gives every result a cotangent, so JAX cannot tell whether the loss reads x. Its warning of a
+        zero gradient is therefore held back until x, the first result, has a cotangent that is not zero.
+        """
+        if moving not in self._has_zero_gradient:
+            with warnings.catch_warnings(record=True, action="always") as noted:
+                self._backward.trace(pullback, _to_jax(cotangents))
+            self._has_zero_gradient[moving] = any(str(note.message) == zero_gradient.MESSAGE for note in noted)
+        if self._has_zero_gradient[moving] and cotangents[0].any():
+            self._has_zero_gradient[moving] = False
+            warn(zero_gradient.MESSAGE)
+        return self._backward(pullback, _to_jax(cotangents))
 
     def compiled_for(self, tensors: Sequence[Tensor], moving: Flags) -> Flags:
         """The flags to solve with. A call that needs no gradient takes any program that has these shapes."""
@@ -64,22 +83,22 @@ class Program:
         _, pullback, results = jax.vjp(function, *moved, has_aux=True)
         return results, pullback
 
-    def _vjp(self, moving: Flags) -> "Program":
+    def _vjp(self, moving: Flags) -> "TensorFunction":
         """From the arguments and the cotangents of the real results, to the gradients."""
         count = len(moving)
-        return Program(lambda given: list(self._with_pullback(given[:count], moving)[1](given[count:])))
+        return TensorFunction(lambda given: list(self._with_pullback(given[:count], moving)[1](given[count:])))
 
-    def _jvp(self, moving: Flags) -> "Program":
+    def _jvp(self, moving: Flags) -> "TensorFunction":
         """From the arguments and the tangents of the moving ones, to the tangents of the real results."""
 
         def tangents(given: Arrays) -> Arrays:
             function, moved = self._of_moving(given[: len(moving)], moving)
             return jax.jvp(function, moved, given[len(moving) :], has_aux=True)[1]
 
-        return Program(tangents)
+        return TensorFunction(tangents)
 
-    def _vmap(self, axes: tuple[int | None, ...]) -> "Program":
-        return Program(jax.vmap(self._function, (list(axes),)))
+    def _vmap(self, axes: tuple[int | None, ...]) -> "TensorFunction":
+        return TensorFunction(jax.vmap(self._function, (list(axes),)))
 
 
 class _Pullback:
@@ -126,7 +145,7 @@ def _spread(values: Sequence[Tensor], flags: Sequence[bool]) -> list[Tensor | No
 
 class _Function(torch.autograd.Function):
     @staticmethod
-    def forward(program: Program, moving: Flags, *tensors: Tensor) -> Any:
+    def forward(program: TensorFunction, moving: Flags, *tensors: Tensor) -> Any:
         with _in_precision(tensors):
             results, pullback = program.forward(_to_jax(tensors), program.compiled_for(tensors, moving))
         return _Pullback(pullback if any(moving) else None), *map(torch.from_dlpack, results)
@@ -151,7 +170,7 @@ class _Function(torch.autograd.Function):
             pullback, ctx.pullback.function = ctx.pullback.function, None
             with _in_precision(tensors):
                 pullback = pullback or ctx.program.forward(_to_jax(tensors), moving)[1]
-                arrays = ctx.program.backward(pullback, _to_jax(cotangents))
+                arrays = ctx.program.gradients(pullback, cotangents, moving)
             gradients = tuple(map(torch.from_dlpack, arrays))
         return None, None, *_spread(gradients, moving)
 
@@ -163,6 +182,6 @@ class _Function(torch.autograd.Function):
         return None, *_spread(ctx.program.jvp(moving)([*tensors, *tangents]), ctx.real)
 
     @staticmethod
-    def vmap(_: Any, axes: tuple[Any, ...], program: Program, moving: Flags, *tensors: Tensor) -> Any:
+    def vmap(_: Any, axes: tuple[Any, ...], program: TensorFunction, moving: Flags, *tensors: Tensor) -> Any:
         results = program.vmap(axes[2:])(tensors)
         return (_Pullback(), *results), (None, *[0] * len(results))

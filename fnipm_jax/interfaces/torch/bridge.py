@@ -13,7 +13,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from fnipm_jax.interfaces.torch.autograd import Program
+from fnipm_jax.interfaces.torch.autograd import TensorFunction
 from fnipm_jax.problems.precision import refuse_masked
 from fnipm_jax.runtime import programs
 from fnipm_jax.runtime.devices import rounded_size
@@ -60,7 +60,7 @@ class _Batched:
     """The program for the batches of one key, and the batch sizes that it has been compiled for."""
 
     def __init__(self, key: _ProgramKey) -> None:
-        self._key, self.program = key, Program(self._on_leaves)
+        self._key, self.program = key, TensorFunction(self._on_leaves)
         self._sizes: dict[Hashable, set[int]] = collections.defaultdict(set)
         self.result_structure: Any = None
         """Known once the program has been traced."""

@@ -13,7 +13,7 @@ from fnipm_jax.ipm.careful.phases import LINEAR, PROJECTIONS, SEARCHES, Phase, a
 from fnipm_jax.ipm.careful.progress import BestSoFar
 from fnipm_jax.ipm.certificates import likely_error
 from fnipm_jax.ipm.method import State
-from fnipm_jax.ipm.model import Model, Point, Residuals
+from fnipm_jax.ipm.model import LinearResiduals, Model, Point
 from fnipm_jax.ipm.smoothing import nearest_centre
 from fnipm_jax.ipm.starts import OUTLIER, unit_start
 from fnipm_jax.ipm.termination import StoppingTest
@@ -110,7 +110,7 @@ def adapted(model: Model, start: State, phase: Array, relaxed: Array) -> State:
     return start.ended(repeated, Status.INACCURATE) if model.plan.refines else start
 
 
-def residuals_of(data: PhaseData, residuals: Residuals, phase: Array) -> Residuals:
+def residuals_of(data: PhaseData, residuals: LinearResiduals, phase: Array) -> LinearResiduals:
     """The residuals on which a phase steps.
 
     A projection has h = 0. Inverse iteration has the last y for r_b and nothing else, so that its step is
@@ -119,7 +119,7 @@ def residuals_of(data: PhaseData, residuals: Residuals, phase: Array) -> Residua
     rows, (dual, bound), _ = residuals
     inverse = phase == Phase.NULL_SPACE
     local = Local(lanes.keep(~inverse, dual), lanes.keep(~among(phase, LINEAR), bound))
-    return Residuals(lanes.select(inverse, data.b, rows), local)
+    return LinearResiduals(lanes.select(inverse, data.b, rows), local)
 
 
 def special_points(

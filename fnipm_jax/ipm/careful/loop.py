@@ -22,7 +22,7 @@ from fnipm_jax.ipm.careful.phases import LINEAR, OPTIMISING, PROJECTIONS, Phase,
 from fnipm_jax.ipm.careful.progress import BestSoFar, Evaluated, Monitor
 from fnipm_jax.ipm.certificates import WITHIN_TOLERANCE
 from fnipm_jax.ipm.method import InteriorPointMethod, Notes, State
-from fnipm_jax.ipm.model import Images, Model, Point, Residuals
+from fnipm_jax.ipm.model import Images, LinearResiduals, Model, Point
 from fnipm_jax.ipm.prepare import Answer, Prepared
 from fnipm_jax.ipm.tracing import Tracer
 from fnipm_jax.problems.status import RUNNING, Status
@@ -123,7 +123,7 @@ class CarefulLoop:
         model, prepared = self.model, self.prepared
         found = found or BestSoFar.blank(model, prepared.status, prepared.spent)
 
-        def example() -> tuple[State, Residuals, FaceSearch | None, Notes | None]:
+        def example() -> tuple[State, LinearResiduals, FaceSearch | None, Notes | None]:
             state = self.method.blank(model, prepared.guess)
             images = Images(model.b, model.c, model.P and model.c)
             residuals = model.residuals(state.point, images)._replace(sizes=images)
@@ -212,7 +212,7 @@ class CarefulLoop:
         due = jnp.where(choosing, jnp.where(status == RUNNING, Due.BEGINNING, Due.NOTHING), carry.due)
         return carry._replace(due=due.astype(jnp.int32), phase=phase, found=found._replace(status=status))
 
-    def _method_step(self, model: Model, state: State, residuals: Residuals) -> tuple[State, Notes]:
+    def _method_step(self, model: Model, state: State, residuals: LinearResiduals) -> tuple[State, Notes]:
         residuals = residuals if self._adaptive else residuals._replace(sizes=None)
         return self.method.step(model, state, residuals, self.prepared.tol)
 

@@ -9,7 +9,7 @@ from fnipm_jax.derivatives.face import differentiable
 from fnipm_jax.ipm.careful.phases import LINEAR, OPTIMISING, PROJECTIONS, SEARCHES, Ending, Phase, among
 from fnipm_jax.ipm.certificates import MARGIN, WITHIN_TOLERANCE, Rays, likely_error, rays_of
 from fnipm_jax.ipm.method import InteriorPointMethod, State
-from fnipm_jax.ipm.model import Images, Model, Point, Residuals
+from fnipm_jax.ipm.model import Images, LinearResiduals, Model, Point
 from fnipm_jax.ipm.smoothing import is_centred
 from fnipm_jax.ipm.termination import Candidate, Errors, StoppingTest
 from fnipm_jax.problems.status import RUNNING, Status
@@ -27,7 +27,7 @@ class Evaluated(NamedTuple):
 
     phase: Array
     state: State
-    residuals: Residuals
+    residuals: LinearResiduals
     point: Point
     """The state's point, made admissible."""
     images: Images
