@@ -3,18 +3,26 @@
 PYTHON ?= python3
 VENV ?= .venv
 MARKS ?= not slow and not thorough
+JOBS ?= auto
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-oldest test-gpu lint bench gpu-check gpu-counts clean
+.PHONY: demo smoke test test-thorough test-slow test-oldest test-gpu lint docs bench gpu-check gpu-counts clean
 
 demo: $(VENV)/.base
 	$(BIN)/fnipm batch --count 10000
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --dist loadfile -m "$(MARKS)" $(TESTS)
+	$(BIN)/pytest -n $(JOBS) --dist loadfile -m "$(MARKS)" $(TESTS)
+
+smoke: $(VENV)/.test
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(BIN)/pytest -n $(JOBS) -m smoke
+
+# Almost all their time is the compiler's, and without its optimizations that is half as much.
+test-thorough: $(VENV)/.test
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(BIN)/pytest -n $(JOBS) --dist loadfile -m "thorough and not slow" $(TESTS)
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -n auto -m slow $(TESTS)
+	$(BIN)/pytest -n $(JOBS) -m slow $(TESTS)
 
 # On the lower bounds of pyproject.toml, in an environment of its own: the quick tests of each part that calls
 # on JAX's internals, NumPy, SciPy or an extra. The solver's arithmetic is the same in every version, so
@@ -31,7 +39,7 @@ test-oldest:
 # XLA's GPU back end compiles without a device. It is kept apart, where no other run of JAX finds it.
 CUDA := PYTHONPATH=$(abspath $(VENV))/cuda JAX_PLATFORMS=cpu
 test-gpu: $(VENV)/.test $(VENV)/cuda/.installed
-	$(CUDA) $(BIN)/pytest -n auto -m slow tests/runtime/test_gpu_compiler.py
+	$(CUDA) $(BIN)/pytest -n $(JOBS) -m slow tests/runtime/test_gpu_compiler.py
 
 # It uses the Python at hand and installs nothing, since a machine with a GPU often has no network.
 gpu-check:
@@ -45,11 +53,14 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.workloads
 
 clean:
-	rm -rf $(VENV) build dist
+	rm -rf $(VENV) build dist site
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.usefixtures("unoptimized")
 
 ROOT = Path(__file__).resolve().parents[1]
 README = ROOT / "README.md"
-MANUAL = sorted((ROOT / "docs").glob("*.md"))
+MANUAL = [*sorted((ROOT / "docs").glob("*.md")), ROOT / "CONTRIBUTING.md"]
 
 RUN, SHOWN = {"python", "sh"}, {"text", "console"}
 FENCE = re.compile(r"^ *(?P<fence>`{3,})(?P<language>[^`\n]*)\n(?P<code>.*?)^ *(?P=fence) *$", re.M | re.S)

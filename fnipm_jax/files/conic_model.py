@@ -22,7 +22,7 @@ from fnipm_jax.problems.solution import Certificate, Record, Solution
 from fnipm_jax.problems.status import Status
 
 DUAL_ADVANTAGE = 2
-"""The dual is solved if it has this many times fewer rows. Otherwise the model is solved as its author wrote it."""
+"""The dual is solved if it has this many times fewer rows. Near a tie, the author's scaling is kept."""
 
 
 class Terms(NamedTuple):
@@ -129,7 +129,7 @@ class ConicModel(ConeProgram):
         return kind(self.A, self.b, self.c, self.cones), dataclasses.replace(own, status=solution.status)
 
     def names(self) -> tuple[tuple[str, ...], ...]:
-        """The names of the rows and of the variables: an index, or for an entry of a matrix one like X0[1,2]."""
+        """The names of the rows and of the variables: an index, or X0[1,2] for an entry of a matrix."""
 
         def named(letter: str, count: int, orders: tuple[int, ...]) -> tuple[str, ...]:
             entries = [f"{letter}{k}[{i},{j}]" for k, p in enumerate(orders) for i, j in np.ndindex(p, p)]

@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 
 import fnipm_jax as fn
+from benchmarks.dressings import dressed
 from tests.pivots import support as lps
 from tests.problems.quadratic import support as qps
 from tests.support import as_numpy, farkas_margin, member
@@ -190,3 +191,18 @@ def test_options_that_need_iterates_are_refused():
         fn.solve(fn.SDP(np.eye(2)[None], np.ones(1), np.eye(2)), fn.ActiveSet())
     with pytest.raises(ValueError, match="max_pivots"):
         fn.ActiveSet(-1)
+
+
+@pytest.mark.slow
+def test_no_false_status_on_badly_scaled_problems():
+    """Their P is made definite, which leaves the infeasible ones infeasible and gives the others an optimum."""
+    batch = dressed("QP", 3000)
+    diagonal = np.diagonal(batch.problem.P, 0, 1, 2)
+    qp = batch.problem.replace(
+        P=batch.problem.P + np.where(diagonal > 0, diagonal / 10, 1)[:, None] * np.eye(diagonal.shape[1])
+    )
+    solution = as_numpy(fn.solve_batch(qp, **ALONE))
+    answered = solution.status != fn.Status.NUMERICAL_ERROR
+    print(solution, answered.mean())
+    assert answered.mean() > 0.5 and fn.verify(qp, solution).passed[answered].all()
+    np.testing.assert_array_equal(solution.status[answered], np.where(batch.status == 2, 2, 0)[answered])

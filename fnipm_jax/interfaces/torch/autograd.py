@@ -31,7 +31,7 @@ class TensorFunction:
         self._first_flags: dict[Any, Flags] = {}
         self.forward = jax.jit(self._with_pullback, static_argnums=1)
         self._backward = jax.jit(lambda pullback, cotangents: pullback(cotangents))
-        self._has_zero_gradient: dict[Flags, bool] = {}
+        self._has_zero_gradient: dict[Any, bool] = {}
         self.vjp, self.jvp, self.vmap = map(functools.cache, (self._vjp, self._jvp, self._vmap))
 
     def __call__(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
@@ -51,12 +51,13 @@ class TensorFunction:
         PyTorch gives every result a cotangent, so JAX cannot tell whether the loss reads x. Its warning of a
         zero gradient is therefore held back until x, the first result, has a cotangent that is not zero.
         """
-        if moving not in self._has_zero_gradient:
+        key = moving, cotangents[0].shape, cotangents[0].dtype
+        if key not in self._has_zero_gradient:
             with warnings.catch_warnings(record=True, action="always") as noted:
                 self._backward.trace(pullback, _to_jax(cotangents))
-            self._has_zero_gradient[moving] = any(str(note.message) == zero_gradient.MESSAGE for note in noted)
-        if self._has_zero_gradient[moving] and cotangents[0].any():
-            self._has_zero_gradient[moving] = False
+            self._has_zero_gradient[key] = any(str(note.message) == zero_gradient.MESSAGE for note in noted)
+        if self._has_zero_gradient[key] and cotangents[0].any():
+            self._has_zero_gradient[key] = False
             warn(zero_gradient.MESSAGE)
         return self._backward(pullback, _to_jax(cotangents))
 
