@@ -34,7 +34,7 @@ test-oldest:
 	$(PYTHON) -m venv --clear .venv-oldest
 	.venv-oldest/bin/python .ci/oldest.py >.venv-oldest/constraints.txt
 	JAX_DISABLE_MOST_OPTIMIZATIONS=1 PIP_CONSTRAINT=.venv-oldest/constraints.txt \
-		$(MAKE) test VENV=.venv-oldest TESTS="$(OLDEST_TESTS)"
+		$(MAKE) test VENV=.venv-oldest MARKS="not slow" TESTS="$(OLDEST_TESTS)"
 
 # XLA's GPU back end compiles without a device. It is kept apart, where no other run of JAX finds it.
 CUDA := PYTHONPATH=$(abspath $(VENV))/cuda JAX_PLATFORMS=cpu

@@ -21,6 +21,8 @@ from fnipm_jax.runtime.chunks import cores
 
 SIZES = (256, 4096, 65536, 1 << 20)
 AT_EVERY_SIZE = ("LP, jit", "LP, outside jit", "LP, captured", "LP, first attempt")
+FIRST_ORDER = "LP, MPAX"
+"""A first-order method, whose slowest member may need very many steps to reach the tolerance."""
 PROCESS_GIBIBYTES = 2
 """What a process may take of the card while others run, for its context and a small batch."""
 
@@ -46,11 +48,13 @@ def _checks(count: int) -> Iterator[Case]:
 
 
 def _timings(sizes: list[int]) -> Iterator[Case]:
-    """The main ways at every size, and the others at the second largest. The large ones come last."""
+    """The main ways at every size, and the others at the second largest. Those that may take long come last."""
     usual = sizes[-2:][0]
     yield Case("timing", "LP, outside jit", "", min(usual, 4096), "cpu")
     for size in sizes:
-        yield from (Case("timing", name, "", size) for name in WAYS if name in AT_EVERY_SIZE or size == usual)
+        names = AT_EVERY_SIZE if size != usual else [name for name in WAYS if name != FIRST_ORDER]
+        yield from (Case("timing", name, "", size) for name in names)
+    yield Case("timing", FIRST_ORDER, "", min(usual, 4096))
 
 
 class Run:
