@@ -140,7 +140,7 @@ def test_make_targets_exist(page):
     named = {
         word
         for command in commands
-        for arguments in re.findall(r"\bmake ([^&|;]*)", command.partition("#")[0])
+        for arguments in re.findall(r"\bmake ([^&|;]*)", re.sub(r'"[^"]*"', "", command).partition("#")[0])
         for word in arguments.split()
         if "=" not in word and not word.startswith("-")
     }

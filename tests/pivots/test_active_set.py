@@ -203,6 +203,5 @@ def test_no_false_status_on_badly_scaled_problems():
     )
     solution = as_numpy(fn.solve_batch(qp, **ALONE))
     answered = solution.status != fn.Status.NUMERICAL_ERROR
-    print(solution, answered.mean())
     assert answered.mean() > 0.5 and fn.verify(qp, solution).passed[answered].all()
     np.testing.assert_array_equal(solution.status[answered], np.where(batch.status == 2, 2, 0)[answered])

@@ -81,6 +81,7 @@ def test_lps_agree_with_highs(options):
 @slow
 def test_simplex_starts_from_a_basis_with_violated_rows():
     lp = soft_batch(40, maximize=True)
+    lp = lp.replace(row_penalty=np.maximum(lp.row_penalty, 0.1))  # A free violation has no one basis.
     cold = fn.solve_batch(lp, fn.Simplex())
     warm = fn.solve_batch(lp, fn.Simplex(), start=cold)
     assert_consistent(lp, warm)

@@ -128,9 +128,9 @@ def test_a_window_steps_only_the_members_that_are_left(monkeypatch):
         with gpu_layout() as plans, planner.planning_for(planner.Accelerator(window=window)):
             found.append(jax.jit(jax.grad(values, has_aux=True))(LPS.b))
         assert plans[0].window == (12 if window else None)
-    (gradient, windowed), (_, whole) = found
-    assert (windowed.status == fn.Status.OPTIMAL).all() and abs(
-        windowed.iterations - whole.iterations
-    ).mean() < 0.05
+    (gradient, windowed), (whole_gradient, whole) = found
+    assert (windowed.status == fn.Status.OPTIMAL).all()
+    assert abs(windowed.iterations - whole.iterations).mean() < 0.05
     np.testing.assert_allclose(windowed.x, OPTIMA.x, atol=1e-6)
-    np.testing.assert_allclose(gradient, OPTIMA.y, atol=1e-5)
+    np.testing.assert_allclose(gradient, whole_gradient, atol=1e-7)
+    np.testing.assert_allclose(gradient, windowed.y, atol=1e-12)
