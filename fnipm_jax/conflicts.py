@@ -22,6 +22,7 @@ from fnipm_jax.problems.sparse import SparseMatrix
 from fnipm_jax.problems.status import Status
 from fnipm_jax.problems.structure import INFINITY
 from fnipm_jax.runtime.modes import default_modes
+from fnipm_jax.verification.faults import fault_of
 
 MOST_TRIALS = 128
 """The trials in one batch."""
@@ -123,7 +124,7 @@ class _Constraints(NamedTuple):
         )
         penalties = np.full(A.shape[0], np.inf) if problem.penalties is None else np.asarray(problem.penalties)
         if not (np.isfinite(A.data).all() and (penalties >= 0).all()) or np.isnan([lower, upper]).any():
-            raise ValueError("the constraints hold a NaN, a misplaced infinity or a negative penalty")
+            raise ValueError(f"the problem is invalid: {fault_of(jax.device_get(problem))}")
         soft = np.pad(penalties < INFINITY, (0, A.shape[1])) & (lower <= upper)
         return _Constraints(A.astype(float), np.where(soft, -np.inf, lower), np.where(soft, np.inf, upper))
 

@@ -133,3 +133,11 @@ def test_jit_cannot_take_one_class_for_another():
     values = [fn.Adaptive(), fn.FullNewton(), fn.ConeProgram(*cones), DualForm(*cones)]
     structures = map(jax.tree.structure, values + [kind() for kind in fn.classical.METHODS.values()])
     assert [pair for pair in itertools.combinations(structures, 2) if pair[0] == pair[1]] == []
+
+
+def test_none_in_a_list_of_bounds_is_no_bound():
+    lp = fn.GeneralLP(np.eye(2), [1, 1], [1, None], (None, 2), [[0, None], [None, 0]], [jnp.ones(()), None])
+    found = np.vstack([lp.row_lower, lp.row_upper, lp.lower, lp.upper])
+    np.testing.assert_array_equal(found, [[1, -np.inf], [np.inf, 2], [0, -np.inf], [-np.inf, 0], [1, np.inf]])
+    result = fn.solve_qp(np.eye(2), [1, 1], lb=[0, None], method=fn.ActiveSet())
+    np.testing.assert_allclose(result.x, [0, -1], atol=1e-14)

@@ -65,7 +65,7 @@ def test_a_problem_without_a_conflict_is_refused():
     lp = plan()
     with pytest.raises(ValueError, match="the problem is feasible"):
         fn.conflict(lp.replace(row_penalty=np.ones(30) * np.where(np.arange(30) == 11, 1, INF)))
-    with pytest.raises(ValueError, match="hold a NaN"):
+    with pytest.raises(ValueError, match=r"invalid: A\[0, 0\] is nan"):
         fn.conflict(lp.replace(A=np.nan * lp.A))
     with pytest.raises(ValueError, match="c has a batch axis"):
         fn.conflict(lp.replace(c=np.ones((2, 20))))

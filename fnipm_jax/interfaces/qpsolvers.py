@@ -12,7 +12,7 @@ from fnipm_jax.api import solve
 from fnipm_jax.ipm.adaptive import Adaptive
 from fnipm_jax.ipm.method import Method
 from fnipm_jax.ipm.prepare import Outcome
-from fnipm_jax.problems.base import problem
+from fnipm_jax.problems.base import as_bounds, problem
 from fnipm_jax.problems.precision import namespace
 from fnipm_jax.problems.solution import Basis, Residuals, Result, Start
 from fnipm_jax.problems.stacked import Stacked, array_of, rows_of, vector_of
@@ -196,7 +196,7 @@ def _rows(names: tuple[str, str], matrix: Any, rhs: Any, n: int) -> tuple[Any, A
 
 def _vector(name: str, given: Any, absent: float, n: int) -> Any:
     """n entries, from as many, from one for all, or from none."""
-    bound = vector_of(name, absent if given is None else given)
+    bound = vector_of(name, as_bounds(given, absent))
     if len(bound) not in (0, 1, n):
         raise ValueError(f"{name} must have {n} entries, or one, but it has {len(bound)}")
     return namespace(bound).broadcast_to(bound, n) if len(bound) else np.full(n, absent)

@@ -236,6 +236,14 @@ def _sizes(fields: tuple[tuple[str, str, tuple[int, ...]], ...]) -> dict[str, in
     return {letter: length for letter, (length, _) in seen.items()}
 
 
+def as_bounds(given: Any, infinity: float) -> Any:
+    """The bounds with this infinity in place of None, also where None is an entry of a list."""
+    entries, nesting = jax.tree.flatten(given, is_leaf=lambda entry: entry is None)
+    if all(entry is not None for entry in entries):
+        return given
+    return jax.tree.unflatten(nesting, [infinity if entry is None else entry for entry in entries])
+
+
 def as_array(name: str, data: Any, sparse: bool = False) -> Any:
     """Lists become arrays and sparse matrices a `SparseMatrix`; arrays and placeholders stay as they are."""
     if type(data) is np.ndarray and data.dtype in _USUAL_TYPES:

@@ -13,7 +13,7 @@ from fnipm_jax.cones.orthant import Orthant
 from fnipm_jax.ipm.model import Guess, Model
 from fnipm_jax.ipm.prepare import Outcome
 from fnipm_jax.kkt.operators.base import Operator
-from fnipm_jax.problems.base import Problem, as_array, as_dense, as_equation, as_operator, problem
+from fnipm_jax.problems.base import Problem, as_array, as_bounds, as_dense, as_equation, as_operator, problem
 from fnipm_jax.problems.bounded import Bounded
 from fnipm_jax.problems.precision import namespace
 from fnipm_jax.problems.solution import Basis, Solution
@@ -85,14 +85,13 @@ class General(Bounded):
             ("upper", (n,), 1),
             *([] if self.row_penalty is None else [("row_penalty", rows, 1)]),
         ):
-            given = sign * np.inf if getattr(self, name) is None else getattr(self, name)
+            fields[name] = given = as_bounds(getattr(self, name), sign * np.inf)
             if isinstance(given, jax.Array) and not given.ndim:
                 fields[name] = jnp.broadcast_to(given, shape)
             elif isinstance(given, numbers.Real) or (isinstance(given, np.ndarray) and not given.ndim):
                 fields[name] = np.full(shape, given, dtype)
-        if (
-            self.row_lower is self.row_upper is not None and "row_lower" in fields
-        ):  # traced equalities stay known
+        # Traced equalities stay known as long as both sides are one array.
+        if self.row_lower is self.row_upper and isinstance(self.row_lower, jax.Array):
             fields["row_upper"] = fields["row_lower"]
         return fields
 
@@ -179,7 +178,7 @@ class GeneralLP(General):
     Attributes:
         A: (m, n), dense or sparse; None for no rows.
         c: (n,).
-        row_lower, row_upper: (m,), or one number for all, or None for no bound.
+        row_lower, row_upper: (m,), or one number for all. None, also in a list, is no bound.
         lower, upper: (n,), likewise.
         offset: ().
         maximize: the sense of the objective.
