@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import random
 import time
 from pathlib import Path
@@ -10,6 +11,7 @@ from benchmarks.device_program import forget_programs, gpu_layout
 from fnipm_jax.runtime import programs
 
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(100_000)  # Tracing makes millions of objects, and few of them are garbage.
 BEGAN = time.monotonic()
 THOROUGH = """
     classical/test_answers ipm/test_scaled runtime/test_buffers runtime/test_combinations
@@ -75,7 +77,8 @@ def unoptimized():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", before)
-    forget_programs()  # the setting is not part of their keys
+    if not before:
+        forget_programs()  # The setting is not part of their keys.
 
 
 @pytest.fixture

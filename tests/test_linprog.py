@@ -227,7 +227,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("pad", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("pad", [True, False])
 def test_small_hard_inputs(name, pad):
     model, status, objective = CASES[name]
     result = fn.linprog(*padded(**model)) if pad else fn.linprog(**model)

@@ -45,9 +45,8 @@ def scipy_answer(c, *rest):
     return (3 if scipy.optimize.linprog(0 * c, *rest).status == 0 else 2), np.nan
 
 
-@pytest.mark.parametrize("count", [600, pytest.param(3000, marks=pytest.mark.slow)])
-def test_status_objective_and_rays_agree_with_scipy(count):
-    problems = integer_lps(count, seed=count)
+def test_status_objective_and_rays_agree_with_scipy():
+    problems = integer_lps(3000, seed=3000)
     result = as_numpy(jax.jit(jax.vmap(fn.linprog))(*problems))
     status, objective = np.array([scipy_answer(*problem) for problem in zip(*problems, strict=True)]).T
 

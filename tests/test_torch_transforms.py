@@ -14,7 +14,7 @@ FREE = torch.tensor([1.0, 1, 0], dtype=torch.float64)
 
 
 def solved(q):
-    result = ft.solve_qp(P, q, lb=0)
+    result = ft.solve_qp(P, q, lb=0, retry=False)
     return result.obj + result.x.square().sum()
 
 
@@ -59,7 +59,3 @@ def test_a_transform_gives_what_it_gives_for_the_closed_form(name):
     expected = TRANSFORMS[name](closed_form)
     assert expected.abs().max() > 0.1
     torch.testing.assert_close(TRANSFORMS[name](solved), expected, atol=1e-6, rtol=1e-6)
-
-
-def test_the_first_attempt_alone():
-    assert ft.solve_qp(P, Q, lb=0, retry=False).found

@@ -284,12 +284,13 @@ def _search(system: HomogeneousSystem, aim: Aim, terms: list[Point] | Point) -> 
 
     def bisection(i: Array, best: Array) -> Array:
         growth, fraction = _at(strides, i)
-        return kept(best, odds := best[0] * growth, *tried(odds, fraction))
+        odds = best[0] * growth
+        return kept(best, odds, *tried(odds, fraction))
 
     best = jnp.broadcast_to(np.array([[LEAST_ODDS], [0], [np.nan]], mu.dtype), (3, len(mu)))
     if plan.trials_together:
         # One pass over seven lengths does the work of three bisections.
-        shares, fractions = np.arange(1, 8)[:, None] / 8, np.float32(0.5) ** np.arange(7, dtype=np.float32)
+        shares, fractions = np.arange(1, 8)[:, None] / 8, jnp.asarray(0.5 ** np.arange(7), np.float32)
         for done in range(0, trials, 3):
             odds = best[0] * (span ** (shares / 2**done)).astype(mu.dtype)
             for trial in zip(odds, *jax.vmap(tried)(odds, fractions), strict=True):

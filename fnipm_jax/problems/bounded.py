@@ -24,7 +24,7 @@ from fnipm_jax.runtime import lanes
 from fnipm_jax.runtime.lanes import Tree
 
 
-def with_infinities(bounds: Array) -> Array:
+def with_infinities(bounds: Array | np.ndarray) -> Array:
     """Bounds with an infinity in place of each number that stands for one."""
     where = namespace(bounds).where
     return where(bounds >= INFINITY, np.inf, where(bounds <= -INFINITY, -np.inf, bounds))

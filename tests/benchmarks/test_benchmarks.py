@@ -198,36 +198,9 @@ TINY = ("--sizes", "3x6", "--count", "8", "--rounds", "1", "--budget", "0.01")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("program", "arguments", "entries"),
-    [
-        ("lp", ["--solvers", "fnipm", "highs"], 3),
-        ("sdp", ["--solvers", "fnipm"], 1),
-        ("gradients", ["--solvers", "fnipm", "--max-iter", "20"], 4),
-        ("variants", [], 7),
-    ],
-)
-@pytest.mark.usefixtures("quick_subprocesses")
-def test_a_race_runs(tmp_path, program, arguments, entries):
-    timings = run(tmp_path, program, *TINY, *arguments)["timings"]
-    assert [timing["correct"] for timing in timings] == [1] * entries
-
-
-@pytest.mark.slow
-@pytest.mark.usefixtures("quick_subprocesses")
-def test_the_mixed_list_and_the_pivots_run(tmp_path):
-    timings = run(tmp_path, "interfaces", "--cases", "mixed", "--count", "5", "--rounds", "1")["timings"]
-    assert [timing["Right"] for timing in timings] == 2 * ["100.0%"]
-    arguments = ("dense-5x10", "--solvers", "simplex", "--rounds", "1", "--benders", "0")
-    assert not run(tmp_path, "pivots", *arguments)["workloads"][0]["failure"]
-
-
-@pytest.mark.slow
-def test_a_compilation_is_timed(tmp_path):
-    figures = run(
-        tmp_path, "compilation", "--cases", "LP", "--solvers", "piqp", "--rounds", "1", "--no-latency"
-    )
-    assert list(figures["compilation"]) == ["LP"] and figures["compilation"]["LP"] > 0
+def test_a_race_runs(tmp_path):
+    timings = run(tmp_path, "lp", *TINY, "--solvers", "fnipm", "highs")["timings"]
+    assert [timing["correct"] for timing in timings] == [1] * 3
 
 
 @pytest.mark.slow

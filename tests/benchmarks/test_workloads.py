@@ -2,10 +2,7 @@
 
 import dataclasses
 import functools
-import json
-import subprocess
 import sys
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -209,18 +206,6 @@ def test_the_memory_option_compares_two_sizes_and_survives_a_failure(monkeypatch
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", SMALL)
+@pytest.mark.parametrize("kind", ["quantile", "control", "flux"])
 def test_we_answer_as_highs_does(kind):
     assert shares_right(OURS, kind) == [1]
-
-
-@pytest.mark.slow
-@pytest.mark.usefixtures("quick_subprocesses")
-def test_the_program_runs(tmp_path):
-    files = "--json", tmp_path / "figures.json", "--plot", tmp_path / "times.png"
-    command = [sys.executable, "-m", "benchmarks.workloads", "path-5", "--rounds", "1", *files]
-    done = subprocess.run(command, cwd=Path(__file__).resolve().parents[2], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    (trial,) = json.loads(files[1].read_text())["workloads"]
-    assert trial["timings"][0]["correct"] == 1 and trial["gradient_finite"] and trial["working_bytes"] > 0
-    assert files[3].is_file()

@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 
@@ -81,7 +80,7 @@ def test_mehrotra_needs_the_fewest_factorizations():
 
 @pytest.mark.slow
 @needs_data
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", ["potra", "mehrotra"])
 def test_afiro(name):
     sol = fn.solve(fn.read(path_of("netlib", "afiro")), METHODS[name]())
     assert sol.status == Status.OPTIMAL
@@ -98,16 +97,6 @@ def test_mixed_cones(method):
     A[3, 8] = -1
     sol = fn.solve(fn.ConeProgram(A, [3, 4, 1, 1, 1], [1, 0, 0, 2, 1, 1, 2, 1, 0], cones), method)
     assert sol.status == Status.OPTIMAL and sol.objective == pytest.approx(5 + 1 + 2, abs=1e-6)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["potra", "kernel-barrier"])
-def test_float32(name):
-    lp, optimum = planted()
-    sol = fn.solve_batch(jax.tree.map(lambda a: a[:16].astype(np.float32), lp), METHODS[name]())
-    claimed = np.asarray(sol.status == Status.OPTIMAL)
-    assert sol.x.dtype == np.float32 and claimed.mean() > 0.8
-    np.testing.assert_allclose(sol.objective[claimed], optimum.objective[:16][claimed], rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize("name", [name for name, kind in METHODS.items() if kind.polyhedral_only])

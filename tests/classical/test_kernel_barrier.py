@@ -60,10 +60,9 @@ def test_steps_are_newton_steps_of_the_barrier_on_the_explicit_embedding():
         np.testing.assert_allclose(trace.x[-1, row], z[:N] / z[N], rtol=1e-6)
 
 
-@pytest.mark.parametrize("linear_solver", ["sparse", slow("by_variables")])
-def test_each_kkt_solver_takes_the_same_steps(linear_solver):
+def test_the_sparse_solver_takes_the_same_steps():
     method = KernelBarrier(kernels.power(10))
-    trace = fn.solve_batch(batch(), method, max_iter=60, trace=True, linear_solver=linear_solver).trace
+    trace = fn.solve_batch(batch(), method, max_iter=60, trace=True, linear_solver="sparse").trace
     np.testing.assert_allclose(trace.decrement, run(10).trace.decrement[:, :60], rtol=1e-3)
 
 

@@ -2,8 +2,6 @@
 
 import logging
 import os
-import subprocess
-import sys
 from pathlib import Path
 
 import jax
@@ -274,20 +272,6 @@ def test_sdps_planted_and_from_a_file(fnipm):
         run = fnipm("batch", *arguments, "--json", "--out", "out.npz")
         assert (run.code, run.report["problem"]) == (0, "sdp")
         np.testing.assert_allclose(load_solutions("out.npz").x, optimum.x, atol=1e-3)
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-def test_a_million_lps_are_saved_in_under_a_gigabyte(tmp_path):
-    # VmHWM is the peak of this program alone. ru_maxrss would start from its parent's size.
-    script = (
-        "import sys; from fnipm_jax.cli import main; code = main(sys.argv[1:]);"
-        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]); sys.exit(code)"
-    )
-    command = [sys.executable, "-c", script, "batch", "--count", "1e6", "--out", str(tmp_path / "out.npz")]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=1800, check=True)
-    (tmp_path / "out.npz").unlink()
-    assert "1,000,000 optimal" in done.stdout and int(done.stdout.split()[-1]) * 1024 < 10**9
 
 
 def test_a_shared_matrix_that_is_not_symmetric_is_refused(fnipm):

@@ -39,9 +39,8 @@ def finished_chunks():
     return {path.name: path.stat().st_ino for path in Path("run").glob("*.npz")}
 
 
-@pytest.mark.parametrize("count", [1, 2])
-def test_a_killed_run_resumes_with_no_chunk_lost(fnipm, count):
-    with started(count) as processes:
+def test_a_killed_run_resumes_with_no_chunk_lost(fnipm):
+    with started(1) as processes:
         deadline = time.monotonic() + TIMEOUT
         while len(finished_chunks()) < 3:
             assert time.monotonic() < deadline and all(process.poll() is None for process in processes)

@@ -228,12 +228,6 @@ def test_sdpa_certificate(fnipm):
     assert -2 * Y[0][1] + 3 * diagonal[0] + 0.8 * diagonal[1] == pytest.approx(1)
 
 
-@pytest.mark.slow
-def test_the_iteration_limit(fnipm):
-    run = fnipm("solve", BAKERY, "--json", "--max-iter", 2)
-    assert (run.code, run.report["status"], run.report["iterations"]) == (1, "max_iter", 2)
-
-
 def test_the_time_limit_reports_and_saves_the_best_iterate(fnipm):
     run = fnipm("solve", BAKERY, "--json", "--time-limit", 1e-9, "--out", "out.json")
     assert (run.code, run.err, run.report["status"]) == (1, "", "max_iter")

@@ -134,7 +134,6 @@ def test_the_form_and_its_rows(build, kind, rows):
         tall_lp,
         max_cut,
         least_squares,
-        lambda: max_cut(20),
         portfolio,
         quadratic_in_a_ball,
         nearest_correlation,
@@ -185,12 +184,9 @@ def test_cones_stand_in_for_p_where_it_is_not_wanted():
         assert form.quadratic is None and not form.polyhedral
 
 
-@slow
-@pytest.mark.parametrize(
-    ("method", "options"), [(fn.FullNewton(), {}), (fn.Adaptive(), {"use_quad_obj": False})]
-)
-def test_a_qp_is_solved_through_cones(method, options):
-    assert projection(1).solve(solver=FNIPM(method), **options) == pytest.approx(5, rel=1e-5)
+@pytest.mark.slow
+def test_a_qp_is_solved_through_cones():
+    assert projection(1).solve(solver=FNIPM(fn.FullNewton())) == pytest.approx(5, rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -441,11 +437,10 @@ def test_options_reach_the_solver(small_lp, capsys):
     assert small_lp.status == cp.USER_LIMIT
 
 
-@pytest.mark.parametrize("name", ["by_rows", "by_variables", "sparse"])
-def test_the_linear_solver_is_used(small_lp, name, caplog):
+def test_the_linear_solver_is_used(small_lp, caplog):
     with caplog.at_level(logging.DEBUG, "fnipm_jax"):
-        assert small_lp.solve(solver=FNIPM(), linear_solver=name) == pytest.approx(4 / 3)
-    assert f"{name} with" in caplog.text
+        assert small_lp.solve(solver=FNIPM(), linear_solver="sparse") == pytest.approx(4 / 3)
+    assert "sparse with" in caplog.text
 
 
 def test_a_numerical_error_raises(small_lp, monkeypatch):

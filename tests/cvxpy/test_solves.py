@@ -100,7 +100,7 @@ def test_second_derivatives_of_the_smoothed_minimum_over_a_ball():
         return jnp.append(x, c @ x)
 
     def solved(c):
-        result = layer.solve(c, centre, radius, smoothing=mu, tol=1e-10)
+        result = layer.solve(c, centre, radius, smoothing=mu, tol=1e-10, retry=False)
         return jnp.append(result.variables[0], result.objective)
 
     found, wanted = (jax.jit(jax.hessian(function))(c) for function in (solved, closed_form))
@@ -133,7 +133,7 @@ def test_a_scan_of_warm_starts_takes_fewer_steps():
     first, costs = layer.solve(P, q, cap, total), q + 0.01 * normal(4, 3)
 
     def step(last, cost):
-        result = layer.solve(P, cost, cap, total, start=last)
+        result = layer.solve(P, cost, cap, total, start=last, retry=False)
         return result, result
 
     results = jax.lax.scan(step, first, costs)[1]
@@ -146,7 +146,7 @@ def test_a_scan_of_warm_starts_takes_fewer_steps():
 @pytest.mark.slow
 def test_vmap_and_jacfwd_of_the_most_entropy_are_those_of_softmax():
     layer, scores = support.softmax().layer(), normal(4, 3)
-    found = jax.jit(jax.vmap(jax.jacfwd(lambda scores: layer(scores)[0])))(scores)
+    found = jax.jit(jax.vmap(jax.jacfwd(lambda scores: layer(scores, retry=False)[0])))(scores)
     assert_allclose(found, jax.vmap(jax.jacfwd(jax.nn.softmax))(scores), atol=1e-5)
 
 
@@ -157,7 +157,7 @@ def test_the_largest_box_within_a_budget_by_a_geometric_program():
     layer = Layer(problem, [prices, budget], [sides], gp=True)
 
     def solved(prices, budgets):
-        result = layer.solve(prices, budgets)
+        result = layer.solve(prices, budgets, retry=False)
         return jnp.nansum(result.variables[0]) + jnp.nansum(result.objective)
 
     def closed_form(prices, budgets):

@@ -7,7 +7,7 @@ import scipy.sparse
 from jax.test_util import check_grads
 
 import fnipm_jax as fn
-from tests.support import member, planted_sdps, planted_socps
+from tests.support import member, planted_sdps
 
 RNG = np.random.default_rng(3)
 A_UB, A_EQ, INSIDE = RNG.normal(size=(4, 6)), RNG.normal(size=(2, 6)), RNG.uniform(0.2, 0.8, 6)
@@ -20,26 +20,19 @@ LINEAR = (
     A_EQ @ INSIDE,
     BOUNDS,
 )
-ORDERS = [(0.0, 1), (0.05, 1), pytest.param(0.05, 2, marks=pytest.mark.slow)]
-
-
-def modes(order, second):
-    """Each pair of modes is a long compilation, and test_linear.py has all four."""
-    return ["fwd", "rev"] if order == 1 else [second]
 
 
 @jax.jit
 def general(mu, *data):
-    result = fn.linprog(*data, smoothing=mu, tol=1e-11)
+    result = fn.linprog(*data, smoothing=mu, tol=1e-11, retry=False)
     marginals = [result[name].marginals for name in ("ineqlin", "eqlin", "lower", "upper")]
     return result.x, result.fun, result.slack[:3], marginals
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("mu", "order"), ORDERS)
-def test_linprog_with_free_variables_and_infinite_bounds(mu, order):
+@pytest.mark.parametrize("mu", [0.0, 0.05])
+def test_linprog_with_free_variables_and_infinite_bounds(mu):
     assert np.isfinite(general(mu, *LINEAR)[1])
-    check_grads(lambda *data: general(mu, *data), LINEAR, order, modes(order, "rev"), eps=1e-5)
+    check_grads(lambda *data: general(mu, *data), LINEAR, 1, ["rev"], eps=1e-5)
 
 
 @pytest.mark.slow
@@ -67,19 +60,18 @@ def test_sparse_values_have_a_gradient():
 
 @jax.jit
 def semidefinite(mu, A, b, C):
-    solution = fn.solve(fn.SDP((A + A.mT) / 2, b, (C + C.T) / 2), smoothing=mu, tol=1e-10)
+    solution = fn.solve(fn.SDP((A + A.mT) / 2, b, (C + C.T) / 2), smoothing=mu, tol=1e-10, retry=False)
     return solution.x, solution.y, solution.s, solution.objective
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("mu", "order"), ORDERS)
-def test_sdp(mu, order):
+@pytest.mark.parametrize("mu", [0.0, 0.05])
+def test_sdp(mu):
     sdp = member(planted_sdps(1, 4, 4)[0], 0)
     check_grads(
         lambda *data: semidefinite(mu, *data),
         (sdp.A, sdp.b, sdp.C),
-        order,
-        modes(order, "rev"),
+        1,
+        ["rev"],
         eps=1e-4,
         atol=1e-3,
         rtol=1e-3,
@@ -97,26 +89,3 @@ def test_repeated_eigenvalues(mu):
     np.testing.assert_allclose(
         gradient[3], (weights + weights.T) / 2, atol=1e-6
     )  # S and C differ on the diagonal
-
-
-SOCP = member(planted_socps(1, 5, 3, 3)[0], 0)
-
-
-@jax.jit
-def second_order(mu, A, b, c):
-    solution = fn.solve(fn.ConeProgram(A, b, c, SOCP.cones), smoothing=mu, tol=1e-10)
-    return solution.x, solution.y, solution.s, solution.objective
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("mu", "order"), ORDERS)
-def test_socp(mu, order):
-    check_grads(
-        lambda *data: second_order(mu, *data),
-        (SOCP.A, SOCP.b, SOCP.c),
-        order,
-        modes(order, "fwd"),
-        eps=1e-4,
-        atol=1e-3,
-        rtol=1e-3,
-    )

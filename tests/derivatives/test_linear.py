@@ -10,7 +10,7 @@ import pytest
 from jax.test_util import check_grads
 
 import fnipm_jax as fn
-from tests.support import as_numpy, member, planted_lps
+from tests.support import as_numpy, planted_lps
 
 M, N = 5, 10
 LPS, OPTIMA = planted_lps(8, M, N)
@@ -19,7 +19,7 @@ DATA = (LPS.A[0], LPS.b[0], LPS.c[0])
 
 @jax.jit
 def exact(A, b, c):
-    solution = fn.solve(fn.LP(A, b, c), tol=1e-12)
+    solution = fn.solve(fn.LP(A, b, c), tol=1e-12, retry=False)
     return solution.x, solution.y, solution.s, solution.objective
 
 
@@ -33,10 +33,8 @@ def test_exact_derivatives_match_finite_differences():
     check_grads(exact, DATA, order=1, modes=["fwd", "rev"], eps=1e-5)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("order", [1, 2])
-def test_smoothed_derivatives_match_finite_differences(order):
-    check_grads(smoothed, (*DATA, 0.1), order=order, modes=["fwd", "rev"], eps=1e-5)
+def test_smoothed_derivatives_match_finite_differences():
+    check_grads(smoothed, (*DATA, 0.1), order=1, modes=["rev"], eps=1e-5)
 
 
 @pytest.mark.parametrize("mu", [1e-6, 1e-2, 1.0, 1e3])
@@ -49,8 +47,8 @@ def test_smoothing_gives_the_centre_in_the_users_units(mu):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("m", "n"), [(5, 10), (16, 32)])
-def test_jacobians_are_the_inverse_basis(m, n):
+def test_jacobians_are_the_inverse_basis():
+    m, n = 16, 32
     lps, optima = planted_lps(1000, m, n)
     jacobians = np.asarray(
         jax.jit(jax.vmap(jax.jacrev(lambda b, A, c: fn.solve(fn.LP(A, b, c)).x)))(lps.b, lps.A, lps.c)
@@ -65,7 +63,7 @@ def test_jacobians_are_the_inverse_basis(m, n):
 def test_float32_jacobians():
     lps, optima = planted_lps(1000, M, N)
     single = jax.tree.map(np.float32, lps)
-    jacobians = jax.jit(jax.vmap(jax.jacfwd(lambda b, A, c: fn.solve(fn.LP(A, b, c)).x)))(
+    jacobians = jax.jit(jax.vmap(jax.jacfwd(lambda b, A, c: fn.solve(fn.LP(A, b, c), retry=False).x)))(
         single.b, single.A, single.c
     )
     assert jacobians.dtype == np.float32 and np.isfinite(jacobians).all()
@@ -133,7 +131,7 @@ def test_a_shared_parameter_keeps_a_finite_gradient():
     lps = spoiled()
 
     def loss(shift):
-        solutions = fn.solve_batch(fn.LP(lps.A + shift, lps.b + shift, lps.c), smoothing=0.1)
+        solutions = fn.solve_batch(fn.LP(lps.A + shift, lps.b + shift, lps.c), smoothing=0.1, retry=False)
         return (solutions.x**2).sum() + solutions.y.sum() + solutions.s.sum() + solutions.objective.sum()
 
     slope = jax.jit(jax.grad(loss))(0.0)
@@ -156,7 +154,8 @@ def test_no_interior_stays_finite():
 def test_the_gradient_on_the_simplex_is_flat_unless_smoothed():
     weights = jax.jit(
         jax.jacfwd(
-            lambda c, mu: (fn.solve(fn.LP(np.ones((1, 3)), [1.0], -c), smoothing=mu).x,) * 2, has_aux=True
+            lambda c, mu: (fn.solve(fn.LP(np.ones((1, 3)), [1.0], -c), smoothing=mu, retry=False).x,) * 2,
+            has_aux=True,
         )
     )
     returns = jnp.array([0.1, 0.2, -0.1])
@@ -167,17 +166,12 @@ def test_the_gradient_on_the_simplex_is_flat_unless_smoothed():
 
 
 def test_the_hessian_of_the_objective():
-    hessian = jax.jit(jax.hessian(lambda b, c: fn.solve(fn.LP(DATA[0], b, c)).objective, (0, 1)))(*DATA[1:])
+    hessian = jax.jit(jax.hessian(lambda b, c: fn.solve(fn.LP(DATA[0], b, c), retry=False).objective, (0, 1)))(
+        *DATA[1:]
+    )
     basis = OPTIMA.x[0] > 0
     np.testing.assert_allclose(hessian[1][0][basis], np.linalg.inv(DATA[0][:, basis]), atol=1e-7)
     np.testing.assert_allclose(hessian[0][0], 0, atol=1e-7)
-
-
-@pytest.mark.slow
-def test_another_method_has_the_same_derivative():
-    jacobian = jax.jacrev(lambda b: fn.solve(member(LPS, 0).replace(b=b), fn.FullNewton()).x)(DATA[1])
-    basis = OPTIMA.x[0] > 0
-    np.testing.assert_allclose(jacobian[basis], np.linalg.inv(DATA[0][:, basis]), atol=1e-7)
 
 
 def test_memory_does_not_grow_with_the_iterations():

@@ -85,8 +85,7 @@ def test_the_command_solves_and_names_the_entries(save, tmp_path, text, table, n
     assert [own["name"] for own in stored[table]] == [f"{name}[{i},{j}]" for i, j in np.ndindex(2, 2)]
     assert [own["value"] for own in stored[table]] == pytest.approx(expected, abs=1e-4)
     problem = read(path)
-    cold = fn.solve(problem)
-    assert fn.verify(problem, cold) and fn.verify(problem, fn.solve(problem, start=cold))
+    assert fn.verify(problem, fn.solve(problem))
 
 
 @pytest.mark.parametrize(

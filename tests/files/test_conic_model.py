@@ -36,19 +36,17 @@ def test_a_certificate_is_in_the_terms_of_the_file(save):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("tall", [False, True])
-def test_a_start_and_a_trace_are_in_the_terms_of_the_file(save, tall):
+def test_a_start_and_a_trace_are_in_the_terms_of_the_file(save):
     A = np.random.default_rng(0).normal(size=(12, 3))
-    text = cbf_text(A, [4, 1, 1] * 4, [1, 2, 3], ["F"], ["Q", "QR", "L+", "L+"], "MAX", 3.0) if tall else DISC
+    text = cbf_text(A, [4, 1, 1] * 4, [1, 2, 3], ["F"], ["Q", "QR", "L+", "L+"], "MAX", 3.0)
     problem = fn.read(save(text, "model.cbf"))
     cold = fn.solve(problem, trace=True)
     warm = fn.solve(problem, start=cold)
-    assert isinstance(problem, DualForm) == tall and fn.verify(*problem.standard(warm))
+    assert isinstance(problem, DualForm) and fn.verify(*problem.standard(warm))
     assert warm.objective == pytest.approx(cold.objective) and warm.iterations < cold.iterations
     last = int(cold.outer_iterations) - 1
     for name in "xys":
         np.testing.assert_allclose(cold.trace[name][last], getattr(cold, name), atol=1e-4)
         assert np.isnan(cold.trace[name][-1]).all()
-    if tall:
-        assert cold.objective == pytest.approx(cold.x @ np.array([1, 2, 3]) + 3)
-        np.testing.assert_allclose(A.T @ cold.y, [1, 2, 3], atol=1e-6)
+    assert cold.objective == pytest.approx(cold.x @ np.array([1, 2, 3]) + 3)
+    np.testing.assert_allclose(A.T @ cold.y, [1, 2, 3], atol=1e-6)

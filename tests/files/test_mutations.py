@@ -45,11 +45,10 @@ def mutated(text, rng):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
-@pytest.mark.parametrize("count", [600, pytest.param(4000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", SAMPLES)
-def test_mutated_files(save, name, count):
+def test_mutated_files(save, name):
     rng = random.Random(name)
-    models = 0
+    count, models = 600, 0
     for _ in range(count):
         path = save(mutated(SAMPLES[name], rng), name)
         try:

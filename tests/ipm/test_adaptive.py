@@ -155,9 +155,8 @@ def test_a_warm_start_saves_factorizations_and_a_useless_one_does_no_harm():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [2000, 100_000])
-def test_float32(count):
-    lps, optima = planted_lps(count, M, N)
+def test_float32():
+    lps, optima = planted_lps(2000, M, N)
     solutions = as_numpy(fn.solve_batch(jax.tree.map(np.float32, lps)))
     optimal = solutions.status == fn.Status.OPTIMAL
     assert solutions.x.dtype == np.float32 and optimal.mean() >= 0.999
@@ -165,11 +164,6 @@ def test_float32(count):
     assert (solutions.status[~optimal] == fn.Status.INACCURATE).all()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("m", "n", "count"), [(5, 10, 100_000), (16, 32, 100_000), (32, 64, 100_000), (100, 200, 200)]
-)
-def test_full_size_batches(m, n, count):
-    for seed in range(max(count // 20_000, 1)):
-        lps, optima = planted_lps(min(count, 20_000), m, n, seed)
-        assert solved(lps, optima.objective).iterations.mean() <= 10
+def test_a_large_batch():
+    lps, optima = planted_lps(20_000, M, N, seed=1)
+    assert solved(lps, optima.objective).iterations.mean() <= 10

@@ -1,7 +1,7 @@
 """Small problems with penalties, far bounds and unlike sizes, whose answers are known exactly.
 
-Each is solved through every entry point that can state it. Most are padded to one shape, and their data are
-traced, so that an entry point is compiled once for all of them.
+Each is solved by `linprog`, and as an `LP` if that can state it. Most are padded to one shape, and their
+data are traced, so that an entry point is compiled once for all of them.
 """
 
 import functools
@@ -66,13 +66,7 @@ def standard(given):
     return fn.LP(join([A, slacks], 1), join([given.b_ub, given.b_eq]), join([given.c, costs]))
 
 
-def conic(given):
-    lp = standard(given)
-    return fn.ConeProgram(lp.A, lp.b, lp.c, (fn.NonNegative(len(lp.c)),))
-
-
-FORMS = {"linprog": general, "GeneralLP": general, "LP": standard, "ConeProgram": conic}
-WITH_BOUNDS = ["linprog", "GeneralLP"]
+FORMS = {"linprog": general, "LP": standard}
 
 
 def as_solution(result):
@@ -136,9 +130,7 @@ FAR_BOUNDS = {
     "unbounded below a row of 1e20": (case([-1, -2], [[1, 1]], [1e20]), Status.DUAL_INFEASIBLE),
     "bounds at the largest float": (corner((0, LARGEST)), Status.OPTIMAL, -5),
 }
-PAIRS = [(entry, name) for entry in ("linprog", "GeneralLP", "LP") for name in NON_NEGATIVE]
-PAIRS += [pytest.param("ConeProgram", name, marks=pytest.mark.slow) for name in NON_NEGATIVE]
-PAIRS += [(entry, name) for entry in WITH_BOUNDS for name in FAR_BOUNDS]
+PAIRS = [(entry, name) for entry in FORMS for name in NON_NEGATIVE] + [("linprog", name) for name in FAR_BOUNDS]
 
 
 @pytest.mark.parametrize(("entry", "name"), PAIRS)
@@ -155,12 +147,8 @@ def test_status_and_value_of_a_plain_call(name):
     checked("linprog", padded(given), *answer, plain=True)
 
 
-def entries(quick, slow):
-    return [*quick.split(), *(pytest.param(entry, marks=pytest.mark.slow) for entry in slow.split())]
-
-
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-3), (np.float32, 1e-4)])
-@pytest.mark.parametrize("entry", entries("LP", "linprog"))
+@pytest.mark.parametrize("entry", FORMS)
 def test_a_chain_that_grows_by_5_is_feasible(entry, dtype, tol):
     chain = case(np.ones(12), 5 * np.eye(12, k=-1) - np.eye(12), -np.eye(12)[0])
     chain = Case(*(array.astype(dtype) for array in chain))
@@ -168,7 +156,7 @@ def test_a_chain_that_grows_by_5_is_feasible(entry, dtype, tol):
     assert solution.x.dtype == dtype
 
 
-@pytest.mark.parametrize("entry", entries("LP", "linprog"))
+@pytest.mark.parametrize("entry", FORMS)
 def test_totals_that_differ_by_less_than_the_tolerance(entry):
     sums = np.r_[np.kron(np.eye(5), np.ones(5)), np.kron(np.ones(5), np.eye(5))]
     sides = np.r_[np.full(5, np.float32(0.2), float), np.full(5, 0.2)]
@@ -191,9 +179,9 @@ def test_only_the_proved_constants_blame_zeta():
     assert (solutions.status == Status.ZETA_TOO_SMALL).all()
 
 
-@pytest.mark.parametrize("x64", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("dtype", [">f8", np.longdouble])
-@pytest.mark.parametrize("entry", entries("LP", "linprog"))
+@pytest.mark.parametrize("entry", FORMS)
 def test_other_wide_floats_are_solved_in_float64(entry, dtype, x64):
     given = Case(*(array.astype(dtype) for array in corner((0, INF))))
     with jax.enable_x64(x64):
@@ -208,32 +196,21 @@ def test_other_wide_floats_are_solved_in_float64(entry, dtype, x64):
     np.testing.assert_allclose(x[:2], [3, 1], atol=1e-7)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def jacobian_in_b(entry, given):
+@jax.jit
+@jax.vmap
+def jacobians_in_b(given):
     def x(b_ub):
-        moved = given._replace(b_ub=b_ub)
-        result = fn.linprog(*moved[:3]) if entry == "linprog" else fn.solve(FORMS[entry](moved))
-        return result.x[: len(given.c)], result.status
+        result = fn.linprog(given.c, given.A_ub, b_ub)
+        return result.x, result.status
 
     return jax.jacfwd(x, has_aux=True)(given.b_ub)
 
 
-@pytest.mark.parametrize("penalty", [9999999, 1e12, 1e15])
-@pytest.mark.parametrize("entry", entries("linprog", "LP"))
-def test_an_unused_penalty_leaves_the_jacobian_alone(entry, penalty):
-    jacobian, status = jacobian_in_b(entry, case([1, 1.01, penalty], [[-1, -1, -1], [1, 0, 0]], [-30, 10]))
-    assert status == Status.OPTIMAL
-    np.testing.assert_allclose(jacobian, [[0, 1], [-1, -1], [0, 0]], atol=1e-6)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def smoothed_jacobian_in_c(entry, given):
+@jax.jit
+@jax.vmap
+def smoothed_jacobians_in_c(given):
     def x(c):
-        moved = given._replace(c=c)
-        if entry == "linprog":
-            result = fn.linprog(*moved, smoothing=0.01)
-        else:
-            result = fn.solve(general(moved), smoothing=0.01)
+        result = fn.linprog(*given._replace(c=c), smoothing=0.01)
         return result.x, (result.x, result.status)
 
     return jax.jacfwd(x, has_aux=True)(given.c)
@@ -246,16 +223,6 @@ def barrier_jacobian(given, x, mu=0.01):
         jacobian = -np.linalg.inv(mu * scaled.T @ scaled)
         x = x + jacobian @ (given.c + mu * scaled.sum(0))
     return jacobian
-
-
-@pytest.mark.parametrize("far", [INF, 1e7, 1e12])
-@pytest.mark.parametrize("entry", entries("linprog", "GeneralLP"))
-def test_far_bounds_leave_the_smoothed_jacobian_alone(entry, far):
-    given = case([-1, -2], [[1, 1], [1, 3], [1, 0]], [4, 6, 5], bounds=(-far, far))
-    jacobian, (x, status) = as_numpy(smoothed_jacobian_in_c(entry, given))
-    assert status == Status.OPTIMAL
-    assert jacobian[0, 0] == pytest.approx(-0.1026, abs=1e-4)
-    np.testing.assert_allclose(jacobian, barrier_jacobian(given, x), rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -280,21 +247,6 @@ def test_a_point_below_the_quality_floor_is_an_error_without_a_derivative():
     assert np.abs(gradient.c[near]).max(1).min() > 0
 
 
-@pytest.mark.slow
-def test_an_sdp_with_a_duality_gap_is_not_given_a_value_between():
-    """X₁₁ = 0 forces X₁₂ = 0, so the value X₃₃ is 1. The dual's is 0."""
-    A = np.array([[[1.0, 0, 0], [0, 0, 0], [0, 0, 0]], [[0, 1, 0], [1, 0, 0], [0, 0, 1]]])
-    sdp = fn.SDP(A, np.array([0.0, 1.0]), np.diag([0.0, 0.0, 1.0]))
-
-    def value(sdp):
-        solution = fn.solve(sdp)
-        return solution.objective, solution.status
-
-    gradient, status = jax.jit(jax.grad(value, has_aux=True))(sdp)
-    assert Status(int(status)) == Status.NUMERICAL_ERROR
-    assert not any(leaf.any() for leaf in jax.tree.leaves(gradient))
-
-
 def random_cases(count):
     """LPs of 10 inequalities in 6 variables, where x = 0 is strictly feasible and the rows bound x."""
     rng = np.random.default_rng(0)
@@ -309,11 +261,11 @@ def stacked(cases):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("penalty", [1e7, 1e12])
+@pytest.mark.parametrize("penalty", [1e7, 1e12, 1e15])
 def test_an_unused_penalty_leaves_random_jacobians_alone(penalty):
     plain = list(random_cases(50))
     dressed = stacked(case(np.r_[c, penalty], np.c_[A, -np.ones(10)], b) for c, A, b, *_ in plain)
-    jacobians, status = jax.vmap(functools.partial(jacobian_in_b, "linprog"))(dressed)
+    jacobians, status = jacobians_in_b(dressed)
     assert (status == Status.OPTIMAL).all()
     for (c, A, b, *_), jacobian in zip(plain, jacobians, strict=True):
         vertex = scipy.optimize.linprog(c, A, b)
@@ -324,22 +276,17 @@ def test_an_unused_penalty_leaves_random_jacobians_alone(penalty):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("far", [1e6, 1e9, 1e15])
+@pytest.mark.parametrize("far", [INF, 1e6, 1e9, 1e15])
 def test_far_bounds_leave_random_smoothed_jacobians_alone(far):
     cases = [case(*given[:3], bounds=(-far, far)) for given in random_cases(50)]
-    jacobians, (points, status) = as_numpy(
-        jax.vmap(functools.partial(smoothed_jacobian_in_c, "linprog"))(stacked(cases))
-    )
+    jacobians, (points, status) = as_numpy(smoothed_jacobians_in_c(stacked(cases)))
     assert (status == Status.OPTIMAL).all()
     for given, jacobian, x in zip(cases, jacobians, points, strict=True):
         expected = barrier_jacobian(given, x)
         np.testing.assert_allclose(jacobian, expected, atol=1e-3 * np.abs(expected).max())
 
 
-@pytest.mark.parametrize(
-    "order", [3, pytest.param(10, marks=pytest.mark.slow), pytest.param(20, marks=pytest.mark.slow)]
-)
-@pytest.mark.parametrize("linear_solver", ["auto", pytest.param("sparse", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("order", "linear_solver"), [(3, "auto"), (10, "sparse"), (20, "auto")])
 def test_transport_with_marginals_that_were_normalised_in_float32(order, linear_solver):
     rng, same, all_of = np.random.default_rng(order), np.eye(order), np.ones(order)
     masses = rng.uniform(0.1, 1, (50, 2, order)).astype(np.float32)

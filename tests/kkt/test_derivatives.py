@@ -37,11 +37,7 @@ def assert_like_differences(solve, data, direction, members, accuracy):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("solver", "shape"),
-    [("sparse", (14, 20)), ("by_rows", (14, 20)), ("by_variables", (40, 6))],
-    ids=str,
-)
+@pytest.mark.parametrize(("solver", "shape"), [("sparse", (14, 20)), ("by_variables", (40, 6))], ids=str)
 def test_linear_programs(solver, shape):
     lps, rng = general_lps(*shape), np.random.default_rng(0)
     # Every direction keeps the last row the sum of the first two. Their multipliers are not unique.
@@ -56,21 +52,21 @@ def test_linear_programs(solver, shape):
         values, c, rows, shift = data
         sides = lps.row_lower + rows, lps.row_upper + rows, lps.lower + shift, lps.upper + shift
         problems = fn.GeneralLP(type(A)(values, A.pattern), c, *sides)
-        found = fn.solve_batch(problems, tol=1e-11, smoothing=mu, linear_solver=solver)
+        found = fn.solve_batch(problems, tol=1e-11, smoothing=mu, linear_solver=solver, retry=False)
         return [found.x, found.y[:, 2:-1], found.s, found.objective], found.status
 
     assert_like_differences(solve, data, direction, slice(4, None), 1e-3)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", ["by_variables", "sparse"])
+@pytest.mark.parametrize("solver", ["auto", "sparse"])
 def test_second_order_cones(solver):
     programs, rng = planted_socps(COUNT, 5, 3, 3)[0], np.random.default_rng(0)
     data = [programs.A, programs.b, programs.c]
 
     def solve(mu, data):
         found = fn.solve_batch(
-            fn.ConeProgram(*data, programs.cones), tol=1e-10, smoothing=mu, linear_solver=solver
+            fn.ConeProgram(*data, programs.cones), tol=1e-10, smoothing=mu, linear_solver=solver, retry=False
         )
         return [found.x, found.y, found.s, found.objective], found.status
 

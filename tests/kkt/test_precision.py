@@ -8,7 +8,7 @@ import pytest
 import fnipm_jax as fn
 from fnipm_jax.kkt.linalg.cholesky import Cholesky
 from fnipm_jax.kkt.linalg.mixed import mixed_factor
-from tests.kkt.support import assert_verified, by_highs, general_lps, one_of, slow, standard_lps
+from tests.kkt.support import assert_verified, by_highs, general_lps, one_of, standard_lps
 from tests.support import as_numpy, planted, relative_error
 
 
@@ -38,10 +38,9 @@ def touching_boxes(count, rotated, spread, seed=0):
     return fn.GeneralLP(*map(np.float32, parts))
 
 
-@pytest.mark.parametrize(("m", "n", "transform"), [(16, 32, lambda call: call), slow(5, 10, jax.jit)])
-def test_float32_at_a_condition_number_of_1e4(m, n, transform):
-    lps, objective = ill_conditioned(400, m, n)
-    solutions = as_numpy(transform(fn.solve_batch)(lps))
+def test_float32_at_a_condition_number_of_1e4():
+    lps, objective = ill_conditioned(400, 16, 32)
+    solutions = as_numpy(fn.solve_batch(lps))
     solved = solutions.status == fn.Status.OPTIMAL
     assert solutions.x.dtype == np.float32 and solved.mean() >= 0.99
     assert np.isin(solutions.status[~solved], [fn.Status.INACCURATE, fn.Status.NUMERICAL_ERROR]).all()
@@ -91,10 +90,9 @@ def test_only_the_lanes_that_need_it_take_the_float64_factor():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("linear_solver", ["by_rows", "by_variables"])
-def test_mixed_precision_meets_the_float64_tolerance(linear_solver, caplog):
+def test_mixed_precision_meets_the_float64_tolerance(caplog):
     lps = general_lps(12, 10)
     with caplog.at_level("DEBUG", "fnipm_jax"):
-        solutions = fn.solve_batch(lps, fn.Adaptive(mixed_precision=True), linear_solver=linear_solver)
+        solutions = fn.solve_batch(lps, fn.Adaptive(mixed_precision=True), linear_solver="by_variables")
     assert "in mixed precision" in caplog.text
     assert_verified(lps, solutions, *np.transpose([by_highs(one_of(lps, i)) for i in range(24)]))

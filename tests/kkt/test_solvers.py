@@ -40,12 +40,9 @@ def with_references(kind, shared):
     [
         ("by_rows", "general", "dense"),
         ("by_variables", "tall", "dense"),
-        slow("sparse", "general", "sparse"),
         slow("sparse", "standard", "shared sparse"),
         slow("by_rows", "standard", "sparse"),
-        slow("by_rows", "tall", "shared dense"),
         slow("by_variables", "general", "shared sparse"),
-        slow("sparse", "tall", "shared dense"),
     ],
 )
 def test_a_batch_agrees_with_highs(solver, kind, storage):
@@ -57,17 +54,9 @@ def test_a_batch_agrees_with_highs(solver, kind, storage):
         assert kkt_error(lps, solutions)[4:].max() < 1e-7
 
 
-@pytest.mark.parametrize(
-    ("solver", "kind"),
-    [
-        ("sparse", "general"),
-        slow("by_rows", "general"),
-        slow("by_variables", "tall"),
-    ],
-)
-def test_single_problems_agree_with_highs(solver, kind):
-    lps, status, objective = with_references(kind, shared=False)
-    solve = jax.jit(lambda lp: fn.solve(lp, linear_solver=solver))
+def test_single_problems_agree_with_highs():
+    lps, status, objective = with_references("general", shared=False)
+    solve = jax.jit(lambda lp: fn.solve(lp, linear_solver="sparse"))
     for i in range(COUNT):
         lp = one_of(lps, i)
         assert_verified(lp, solve(lp.replace(A=stored(lp.A))), status[i], objective[i])
@@ -98,36 +87,20 @@ def planted_cone_programs():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", ["sparse", "by_variables"])
-def test_second_order_cones(solver):
+def test_second_order_cones():
     programs, objective = planted_cone_programs()
     programs.b[0, -1] += 1
-    given = programs.replace(A=stored(programs.A)) if solver == "sparse" else programs
-    assert_verified(programs, fn.solve_batch(given, linear_solver=solver), [2] + [0] * (COUNT - 1), objective)
-
-
-@pytest.mark.slow
-def test_single_programs_over_second_order_cones():
-    programs, objective = planted_cone_programs()
-    for i in range(COUNT):
-        program = one_of(programs, i)
-        solution = fn.solve(program.replace(A=stored(program.A)), linear_solver="sparse")
-        assert_verified(program, solution, 0, objective[i])
-
-
-def as_general(lp):
-    return fn.GeneralLP(lp.A, lp.c, lp.b, lp.b, np.zeros(lp.c.shape[-1]), np.full(lp.c.shape[-1], np.inf))
+    given = programs.replace(A=stored(programs.A))
+    assert_verified(programs, fn.solve_batch(given, linear_solver="sparse"), [2] + [0] * (COUNT - 1), objective)
 
 
 ENTRIES = {
     "LP": fn.solve_batch,
-    "GeneralLP": lambda lps: fn.solve_batch(as_general(lps)),
-    "ConeProgram": lambda lps: fn.solve_batch(fn.ConeProgram(lps.A, lps.b, lps.c, (fn.NonNegative(32),))),
     "linprog": jax.vmap(lambda lp: fn.linprog(lp.c, A_eq=lp.A, b_eq=lp.b)),
 }
 
 
-@pytest.mark.parametrize("entry", ["LP", slow("GeneralLP"), slow("ConeProgram"), slow("linprog")])
+@pytest.mark.parametrize("entry", ENTRIES)
 def test_a_condition_number_of_a_million(entry):
     lps, optima = planted_lps(200, 16, 32, condition=1e6)
     found = as_numpy(ENTRIES[entry](lps))

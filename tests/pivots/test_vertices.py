@@ -147,22 +147,32 @@ def test_float32_ranging_keeps_the_ends_that_small_rates_set(x64):
             assert ranges.costs.upper.dtype == np.float32 and ranges.costs.upper[0] == pytest.approx(2**11)
 
 
-@each_way
-@pytest.mark.parametrize("bounds", [(None, None), ([-INF, 0.5, -INF], [INF, 0.5, INF])], ids=["free", "fixed"])
-@pytest.mark.parametrize("senses", ["", "EE"], ids=["traced sides", "equations"])
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("way", "bounds", "senses"),
+    [
+        ("simplex", (None, None), "EE"),
+        ("simplex", ([-INF, 0.5, -INF], [INF, 0.5, INF]), ""),
+        ("crossover", (None, None), ""),
+    ],
+)
 def test_the_derivative_is_that_of_the_returned_basis_among_ties(way, bounds, senses):
     def vertex(t):
         sides = jnp.full(2, t[0])
         lp = fn.GeneralLP(np.ones((2, 3)), jnp.full(3, t[1]), sides, sides + 0, *bounds, row_senses=senses)
-        solution = fn.solve(lp, **WAYS[way])
+        solution = fn.solve(lp, retry=False, **WAYS[way])
         return jnp.append(solution.x, solution.y)
 
-    t, vertex = np.array([2.0, 3.0]), jax.jit(vertex)
-    differences = np.transpose([(vertex(t + step) - vertex(t - step)) / 2e-3 for step in 1e-3 * np.eye(2)])
+    @jax.jit
+    def with_jacobians(t):
+        value, linear = jax.linearize(vertex, t)
+        return value, jax.jacfwd(linear)(t), jax.jacrev(linear)(t)
+
+    t = np.array([2.0, 3.0])
+    moves = [with_jacobians(t + step)[0] - with_jacobians(t - step)[0] for step in 1e-3 * np.eye(2)]
+    differences = np.transpose(moves) / 2e-3
     assert abs(differences).sum() == pytest.approx(2)
-    np.testing.assert_allclose(jax.jacfwd(vertex)(t), differences, atol=1e-7)
-    np.testing.assert_allclose(jax.jacrev(vertex)(t), differences, atol=1e-7)
+    np.testing.assert_allclose(with_jacobians(t)[1:], [differences] * 2, atol=1e-7)
 
 
 def test_ranging_says_what_it_lacks():
@@ -222,8 +232,7 @@ def test_a_member_that_spends_its_budget_falls_back():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("points", [5, 16], ids=["whole tableau", "factored"])
-@each_way
+@pytest.mark.parametrize(("way", "points"), [("simplex", 5), ("simplex", 16), ("crossover", 16)])
 def test_transport_with_whole_data_and_ties_comes_back_whole(way, points):
     rng, A = np.random.default_rng(0), models.transport(np.random.default_rng(0), points, 1).A
     sides = rng.integers(0, 3, (64, points**2)) @ A.T.toarray()
@@ -246,10 +255,9 @@ def test_members_that_share_a_matrix_start_from_the_first_or_from_their_own():
 
 
 @pytest.mark.slow
-@each_way
-def test_float32(way):
-    solutions = solved(lps := drawn(whole, 200, dtype=np.float32), way)
-    expected = solved(drawn(whole, 200), way)
+def test_float32():
+    solutions = solved(lps := drawn(whole, 200, dtype=np.float32), "simplex")
+    expected = solved(drawn(whole, 200), "simplex")
     assert solutions.x.dtype == np.float32 and (solutions.status == expected.status).mean() > 0.98
     definite = np.isin(solutions.status, [0, 2, 3])
     assert (solutions.status == expected.status)[definite].all() and fn.verify(lps, solutions).passed[
@@ -259,8 +267,7 @@ def test_float32(way):
 
 
 @pytest.mark.slow
-@each_way
-@pytest.mark.parametrize("family", ["LP", "GeneralLP"])
+@pytest.mark.parametrize(("family", "way"), [("LP", "crossover"), ("GeneralLP", "simplex")])
 def test_dressed_problems_get_no_false_status(family, way):
     for batch in (dressed(family, 600), dressed(family, 200, kinds=["barely infeasible"])):
         verdicts = judge(batch, solved(batch.problem, way))
@@ -269,12 +276,11 @@ def test_dressed_problems_get_no_false_status(family, way):
 
 
 @pytest.mark.slow
-@each_way
-def test_derivatives_follow_the_basis(way):
+def test_derivatives_follow_the_basis():
     lps, weights = drawn(generic, 8), np.arange(N)
 
     def loss(lps):
-        solutions = fn.solve_batch(lps, **WAYS[way])
+        solutions = fn.solve_batch(lps, fn.Simplex(), retry=False)
         return (solutions.x @ weights + solutions.y.sum(1) + solutions.objective)[:-1].sum()
 
     rng = np.random.default_rng(0)

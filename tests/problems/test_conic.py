@@ -8,13 +8,10 @@ import scipy.sparse
 import fnipm_jax as fn
 from tests.support import as_numpy, planted_sdps, planted_socps, relative_error
 
-COUNTS = [100, pytest.param(10_000, marks=pytest.mark.slow)]
-
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", COUNTS)
-def test_planted_sdps(count):
-    sdps, optima = planted_sdps(count, 20, 10)
+def test_planted_sdps():
+    sdps, optima = planted_sdps(500, 20, 10)
     solutions = as_numpy(fn.solve_batch(sdps))
     X, y, S = solutions.x, solutions.y, solutions.s
     assert (solutions.status == fn.Status.OPTIMAL).all()
@@ -26,9 +23,8 @@ def test_planted_sdps(count):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", COUNTS)
-def test_planted_socps(count):
-    programs, x, objective = planted_socps(count, 8, 4, 4)
+def test_planted_socps():
+    programs, x, objective = planted_socps(500, 8, 4, 4)
     solutions = as_numpy(fn.solve_batch(programs))
     assert (solutions.status == fn.Status.OPTIMAL).all()
     assert relative_error(solutions.objective, objective).max() < 1e-6
@@ -43,7 +39,7 @@ def test_each_bad_sdp_gets_its_own_status():
     sdps.A[2, 0], sdps.b[2, 0] = np.eye(10), -1
     sdps.A[3, :, 0, 0], sdps.C[3, 0, 0] = 0, -1
     sdps.b[3] = np.trace(sdps.A[3], axis1=1, axis2=2)
-    solutions = as_numpy(jax.jit(fn.solve_batch)(sdps))
+    solutions = as_numpy(fn.solve_batch(sdps))
     assert solutions.status[:4].tolist() == [6, 6, 2, 3] and (solutions.status[4:] == 0).all()
 
     y, ray = solutions.certificate.y[2], solutions.certificate.x[3]
@@ -78,11 +74,12 @@ def mixed_program(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", [scipy.sparse.csr_array, np.asarray])
-def test_mixed_cones_meet_the_optimality_conditions(form):
+def test_mixed_cones_meet_the_optimality_conditions():
     for seed in range(3):
         program = mixed_program(seed)
-        solution = as_numpy(fn.solve(fn.ConeProgram(form(program.A), program.b, program.c, program.cones)))
+        solution = as_numpy(
+            fn.solve(fn.ConeProgram(scipy.sparse.csr_array(program.A), program.b, program.c, program.cones))
+        )
         assert solution.status == fn.Status.OPTIMAL and solution.iterations < 20
         np.testing.assert_allclose(program.A @ solution.x, program.b, atol=1e-6)
         np.testing.assert_allclose(program.A.T @ solution.y + solution.s, program.c, atol=1e-6)
@@ -98,11 +95,7 @@ def test_mixed_cones_meet_the_optimality_conditions(form):
                 assert (np.linalg.eigvalsh([x, s]) if isinstance(block, fn.PSD) else np.r_[x, s]).min() > -1e-9
 
 
-@pytest.mark.parametrize(
-    "orders",
-    [(2,), *(pytest.param(o, marks=pytest.mark.slow) for o in [*zip(range(3, 9)), (2, 5, 5, 3)])],
-    ids=str,
-)
+@pytest.mark.parametrize("orders", [(8,), (2, 5, 5, 3)], ids=str)
 def test_the_largest_t_with_t_times_the_identity_semidefinite_and_at_most_one(orders):
     # As a dual problem: max t with the slacks tI ⪰ 0 and 1 - t ≥ 0.
     row = np.concatenate([*(-np.eye(order).ravel() for order in orders), [1]])

@@ -1,7 +1,4 @@
-"""A seeded sample of methods, transforms and ways to share data, against the planted vertex of an LP."""
-
-import itertools
-import random
+"""Each method, transform and way to share data, against the planted vertex of an LP."""
 
 import jax
 import jax.numpy as jnp
@@ -29,21 +26,18 @@ TRANSFORMS = {
     "vmap of grad": lambda loss: lambda b: jax.vmap(jax.grad(loss))(jnp.stack([b, b]))[1],
     "grad of scan": lambda loss: jax.grad(lambda b: jax.lax.map(loss, b[None]).sum()),
 }
-SHARED = ["A", "A and c", "nothing"]
-CALLS = ["solve_batch", "vmap"]
-
-
-def sample():
-    """Each method with two transforms, and each transform with two methods."""
-    rng = random.Random(0)
-    transforms = itertools.cycle(rng.sample(list(TRANSFORMS), len(TRANSFORMS)))
-    for method in METHODS:
-        for transform, call in zip(itertools.islice(transforms, 2), CALLS, strict=True):
-            yield pytest.param(method, transform, rng.choice(SHARED), call, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize(
-    ("method", "transform", "shared", "call"), [("Simplex", "grad", "A", "solve_batch"), *sample()]
+    ("method", "transform", "shared", "call"),
+    [
+        ("default", "grad of scan", "A and c", "vmap"),
+        ("first attempt", "grad of jit", "nothing", "solve_batch"),
+        ("crossover", "jacfwd", "nothing", "vmap"),
+        ("Simplex", "grad", "A", "solve_batch"),
+        ("FullNewton", "vmap of grad", "A and c", "solve_batch"),
+        ("Mehrotra", "jit of grad", "A", "vmap"),
+    ],
 )
 def test_the_gradient_is_that_of_the_planted_basis(method, transform, shared, call):
     rng = np.random.default_rng(0)

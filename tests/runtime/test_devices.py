@@ -39,19 +39,8 @@ def test_four_devices_give_the_results_of_one():
         assert [shard.data.shape for shard in four.x.addressable_shards] == [(32, 10)] * 4
         for ours, theirs in zip(jax.tree.leaves(four), jax.tree.leaves(one)):
             np.testing.assert_array_equal(ours, theirs)
-        """,
-    )
-
-
-@pytest.mark.slow
-@quick
-def test_a_batch_that_the_devices_do_not_divide():
-    run(
-        4,
-        """
-        for count in (3, 37):
-            lps, optima = planted_lps(count, 5, 10)
-            assert relative_error(fn.solve_batch(lps).objective, optima.objective).max() < 1e-7
+        part = jax.tree.map(lambda leaf: leaf[:101], lps)  # The devices do not divide this batch.
+        assert relative_error(fn.solve_batch(part, tile=32).objective, optima.objective[:101]).max() < 1e-7
         """,
     )
 
@@ -68,7 +57,7 @@ def test_a_sharding_is_respected_without_communication(kind):
         sharded = jax.device_put(lps, NamedSharding(mesh, P("data")))
 
         def loss(lps):
-            solutions = fn.solve_batch(lps)
+            solutions = fn.solve_batch(lps, retry={kind == "Explicit"})
             return (solutions.x**2).sum(), solutions
 
         program = jax.jit(jax.grad(loss, has_aux=True)).lower(sharded).compile()
@@ -100,10 +89,7 @@ def test_inside_a_users_shard_map():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("count", "m", "n", "tile"),
-    [(2048, 16, 32, None), (32, 100, 200, None), (2048, 16, 32, 1024), (32, 100, 200, 16)],
-)
+@pytest.mark.parametrize(("count", "m", "n", "tile"), [(2048, 16, 32, 1024), (32, 100, 200, None)])
 def test_two_devices_do_not_hang_in_batched_lapack_calls(count, m, n, tile):
     # jaxlib 0.10.2 deadlocks when each of two devices hands a large batched Cholesky to a pool of two threads.
     run(

@@ -12,7 +12,7 @@ from benchmarks.device_program import gpu_layout
 from benchmarks.gpu_cases import CASES
 from fnipm_jax.problems.structure import structure_of
 from fnipm_jax.runtime import lanes, plan, planner
-from tests.kkt.support import assert_verified, by_highs, general_lps, one_of, slow
+from tests.kkt.support import assert_verified, by_highs, general_lps, one_of
 from tests.support import as_numpy, member, planted_lps, planted_sdps, relative_error
 
 COUNT = 4096
@@ -32,15 +32,7 @@ def for_cuda(traced):
 
 
 @pytest.mark.parametrize(
-    ("name", "gradient"),
-    [
-        ("LP", True),
-        ("bounded", False),
-        ("path-5", False),
-        ("SDP", False),
-        *(slow(name, False) for name in ["LP", "QP"]),
-        *(slow(name, True) for name in ["bounded", "QP", "path-5", "SDP"]),
-    ],
+    ("name", "gradient"), [("LP", True), ("bounded", False), ("QP", False), ("path-5", True), ("SDP", True)]
 )
 def test_the_cuda_program_batches_its_calls_and_waits_once_an_iteration(name, gradient):
     case = (CASES[name].gradient() if gradient else CASES[name])._replace(dtype=np.float32)
@@ -82,7 +74,7 @@ def test_statuses_in_a_tile_without_branches(linear_solver):
 @pytest.mark.slow
 def test_the_trace_of_a_tile_without_branches():
     with gpu_layout():
-        solutions = as_numpy(jax.jit(lambda lps: fn.solve_batch(lps, trace=True))(LPS))
+        solutions = as_numpy(jax.jit(lambda lps: fn.solve_batch(lps, trace=True, retry=False))(LPS))
     assert relative_error(solutions.objective, OPTIMA.objective).max() < 1e-6
     refined = np.nansum(solutions.trace.refined, 1) > 0
     counted = np.nanmax(solutions.trace.iterations, 1)
@@ -94,7 +86,7 @@ def test_sdps_and_their_gradients():
     sdps, optima = planted_sdps(100, 4, 4)
 
     def values(b):
-        objective = fn.solve_batch(sdps.replace(b=b)).objective
+        objective = fn.solve_batch(sdps.replace(b=b), retry=False).objective
         return objective.sum(), objective
 
     with gpu_layout():

@@ -39,9 +39,9 @@ def jacobian_in_b():
     return jacobian
 
 
-def x_in_a_64_bit_scope(b):
+def x_in_a_64_bit_scope(b, retry=True):
     with jax.enable_x64(True):
-        solution = fn.solve(fn.LP(ONE.A, b.astype(jnp.float64), ONE.c))
+        solution = fn.solve(fn.LP(ONE.A, b.astype(jnp.float64), ONE.c), retry=retry)
         assert solution.x.dtype == jnp.float64
         return jnp.where(solution.gap < 1e-8, solution.x, jnp.nan).astype(jnp.float32)
 
@@ -49,7 +49,7 @@ def x_in_a_64_bit_scope(b):
 def test_64_bit_mode_inside_a_jitted_function():
     with jax.enable_x64(False):
         b = jnp.asarray(ONE.b)
-        x, jacobian = jax.jit(x_in_a_64_bit_scope)(b), jax.jit(jax.jacfwd(x_in_a_64_bit_scope))(b)
+        jacobian, x = jax.jit(jax.jacfwd(lambda b: (x_in_a_64_bit_scope(b),) * 2, has_aux=True))(b)
     assert_allclose(x, OPTIMUM.x, atol=1e-5)
     assert_allclose(jacobian, jacobian_in_b(), atol=1e-4)
 
@@ -57,14 +57,16 @@ def test_64_bit_mode_inside_a_jitted_function():
 @pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="this JAX transposes in float32 outside the scope")
 def test_a_gradient_through_that_scope():
     with jax.enable_x64(False):
-        gradient = jax.jit(jax.grad(lambda b: jax.jit(x_in_a_64_bit_scope)(b).sum()))(jnp.asarray(ONE.b))
+        gradient = jax.jit(jax.grad(lambda b: jax.jit(x_in_a_64_bit_scope, static_argnums=1)(b, False).sum()))(
+            jnp.asarray(ONE.b)
+        )
     assert_allclose(gradient, jacobian_in_b().sum(0), atol=1e-4)
 
 
 def test_32_bit_mode_inside_a_jitted_function():
     def x_of(lp):
         with jax.enable_x64(False):
-            return fn.solve(lp).x
+            return fn.solve(lp, retry=False).x
 
     assert_allclose(jax.jit(x_of)(jax.tree.map(np.float32, ONE)), OPTIMUM.x, atol=1e-2)
 
@@ -111,8 +113,8 @@ def test_derivatives_in_strict_modes(outer):
 @pytest.mark.slow
 def test_an_export_with_an_open_batch_size():
     def objectives_and_gradients(lps):
-        total = jax.grad(lambda c: fn.solve_batch(fn.LP(lps.A, lps.b, c)).objective.sum())
-        return jax.vmap(fn.solve)(lps).objective, total(lps.c)
+        objectives, pullback = jax.vjp(lambda c: fn.solve_batch(lps.replace(c=c)).objective, lps.c)
+        return objectives, *pullback(jnp.ones_like(objectives))
 
     (size,) = export.symbolic_shape("size")
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((size, *leaf.shape[1:]), leaf.dtype), LPS)
@@ -126,7 +128,7 @@ def test_an_export_with_an_open_batch_size():
 @pytest.mark.slow
 def test_an_open_axis_among_others_with_shared_data_for_both_platforms():
     def objectives(bs, cs):
-        over_c = jax.vmap(lambda b, c: fn.linprog(c, A_eq=ONE.A, b_eq=b).fun, (None, 0))
+        over_c = jax.vmap(lambda b, c: fn.linprog(c, A_eq=ONE.A, b_eq=b, retry=False).fun, (None, 0))
         return jax.vmap(over_c, (0, None))(bs, cs)
 
     scales = np.array([1.0, 2, 3])

@@ -61,7 +61,7 @@ def test_plain_calls_do_not_recompile(caplog):
 
 def test_scan_of_solves():
     def step(total, lp):
-        solution = fn.solve(lp)
+        solution = fn.solve(lp, retry=False)
         return total + solution.objective, solution
 
     total, solutions = jax.jit(lambda lps: jax.lax.scan(step, 0.0, lps))(LPS)
@@ -102,10 +102,9 @@ def test_options_may_have_the_batch_axis():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shared", [False, True])
-def test_working_memory_is_bounded_and_a_shared_matrix_is_not_copied(shared):
+def test_working_memory_is_bounded_and_a_shared_matrix_is_not_copied():
     def temporary_bytes(count):
-        shapes = [(16, 32) if shared else (count, 16, 32), (count, 16), (count, 32)]
+        shapes = [(16, 32), (count, 16), (count, 32)]
         lp = fn.LP(*(jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes))
         return jax.jit(fn.solve_batch).lower(lp).compile().memory_analysis().temp_size_in_bytes
 

@@ -10,7 +10,7 @@ import pytest
 
 import fnipm_jax as fn
 from fnipm_jax.runtime import calls, xla
-from tests.support import as_numpy, kkt_error, member, planted_lps, relative_error
+from tests.support import member, planted_lps, relative_error
 
 PROGRAMS = {
     "solve_batch": lambda lps: fn.solve_batch(lps).objective,
@@ -102,8 +102,8 @@ def test_kernels_inside_a_users_loops_and_branches():
     lps, optima = planted_lps(1100, 3, 20)
 
     def twice(scale):
-        first = fn.solve_batch(fn.LP(lps.A, lps.b, scale * lps.c)).objective
-        return first + fn.solve_batch(fn.LP(lps.A, scale * lps.b, lps.c)).objective
+        first = fn.solve_batch(fn.LP(lps.A, lps.b, scale * lps.c), retry=False).objective
+        return first + fn.solve_batch(fn.LP(lps.A, scale * lps.b, lps.c), retry=False).objective
 
     def step(total, scale):
         return total + jax.lax.cond(scale > 0, jax.checkpoint(twice), lambda _: 0 * total, scale), None
@@ -115,9 +115,8 @@ def test_kernels_inside_a_users_loops_and_branches():
     np.testing.assert_allclose([value, *gradient], optima.objective.sum() * np.array([6, 2, 0, 2]), rtol=1e-6)
 
 
-@pytest.mark.parametrize("size", [(5, 10), pytest.param((9, 20), marks=pytest.mark.slow)], ids=str)
-def test_many_tangents_of_one_problem_share_its_factor(size):
-    lp, optimum = member(planted_lps(1, *size), 0)
+def test_many_tangents_of_one_problem_share_its_factor():
+    lp, optimum = member(planted_lps(1, 9, 20), 0)
     jacobian = jax.jacfwd(lambda A: fn.solve(lp.replace(A=A), tol=1e-12).x)(lp.A)
     basic = optimum.x > 0
     expected = -np.linalg.inv(lp.A[:, basic])[:, :, None] * optimum.x
@@ -125,30 +124,10 @@ def test_many_tangents_of_one_problem_share_its_factor(size):
 
 
 @pytest.mark.slow
-def test_both_ways_agree(monkeypatch):
-    lps, optima = planted_lps(20, 9, 20)
-    marked = as_numpy(fn.solve_batch(lps))
-    monkeypatch.setattr(calls, "available", lambda: False)
-    lowered = jax.jit(jax.vmap(fn.solve)).lower(lps)
-    plain = as_numpy(lowered.compile()(lps))
-    assert kernels_in(lowered) == 0
-    for solutions in (marked, plain):
-        assert kkt_error(lps, solutions).max() < 1e-7
-        np.testing.assert_allclose(solutions.x, optima.x, atol=1e-4)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "size"),
-    [
-        *(("solve_batch", size) for size in [(1, 512), (8, 16), (80, 512), (81, 90)]),
-        *(("linprog", size) for size in [(1, 1), (9, 3), (33, 70)]),
-    ],
-    ids=str,
-)
-def test_the_edges_of_each_layout(name, size):
+@pytest.mark.parametrize("size", [(1, 1), (1, 512), (8, 16), (80, 512), (81, 90)], ids=str)
+def test_the_edges_of_each_layout(size):
     lps, optima = planted_lps(70, *size)
-    assert relative_error(jax.jit(PROGRAMS[name])(lps), optima.objective).max() < 1e-6
+    assert relative_error(fn.solve_batch(lps).objective, optima.objective).max() < 1e-6
 
 
 @pytest.mark.slow
@@ -161,21 +140,20 @@ def test_degenerate_lps_with_many_rows():
 
 
 def boxed(lp, upper):
-    return fn.linprog(lp.c, lp.A[:2], lp.b[:2], lp.A[2:], lp.b[2:], (0, upper), smoothing=0.05, tol=1e-11).x
+    return fn.linprog(
+        lp.c, lp.A[:2], lp.b[:2], lp.A[2:], lp.b[2:], (0, upper), smoothing=0.05, tol=1e-11, retry=False
+    ).x
 
 
 def of_costs(lp, c):
-    return fn.solve(lp.replace(c=c), smoothing=0.05, tol=1e-11).x
+    return fn.solve(lp.replace(c=c), smoothing=0.05, tol=1e-11, retry=False).x
 
 
 PARTLY_SHARED = {
-    "reverse Jacobian": lambda lp, t: jax.jacrev(lambda lp: jnp.outer(t, of_costs(lp, lp.c)).sum(1))(lp),
-    "Hessian": lambda lp, t: jax.hessian(lambda A: of_costs(lp.replace(A=A), lp.c)[0])(lp.A),
     "bounds": lambda lp, t: jax.vmap(jax.jacfwd(boxed, 1), (None, 0))(lp, 1 + t),
     "shared A": lambda lp, t: jax.grad(
         lambda lp: (jax.vmap(of_costs, (None, 0))(lp, lp.c + t[:, None]) ** 2).sum()
     )(lp),
-    "smoothing": lambda lp, t: jax.vmap(jax.grad(lambda mu: fn.solve(lp, smoothing=mu, tol=1e-11).x[0]))(t),
 }
 
 

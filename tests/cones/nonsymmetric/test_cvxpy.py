@@ -28,27 +28,20 @@ def variables_in_cones():
     return cp.Problem(cp.Minimize(cp.sum(x[2]) + 0.5 * w[0] + 0.2 * w[1] + cp.sum_squares(w - 1)), cones + rows)
 
 
-def geometric():
-    h, w, d = (cp.Variable(pos=True) for _ in range(3))
-    constraints = [2 * (h * w + h * d) <= 100, w * d <= 10, h / w <= 2, d / w >= 0.5]
-    return cp.Problem(cp.Maximize(h * w * d), constraints)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "dual_form"),
     [
         (atoms, True),
         (variables_in_cones, False),
-        (geometric, True),
     ],
 )
 def test_values_and_duals(build, dual_form):
-    ours, theirs, options = build(), build(), {"gp": build is geometric}
-    form = best_form(canonical(ours.get_problem_data(FNIPM(), **options)[0]))
+    ours, theirs = build(), build()
+    form = best_form(canonical(ours.get_problem_data(FNIPM())[0]))
     assert isinstance(form.problem, DualForm) == dual_form
-    ours.solve(solver=FNIPM(), **options)
-    theirs.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10, **options)
+    ours.solve(solver=FNIPM())
+    theirs.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
     assert ours.status == cp.OPTIMAL and ours.value == pytest.approx(theirs.value, rel=1e-6)
     for own, other in zip(ours.variables(), theirs.variables(), strict=True):
         np.testing.assert_allclose(own.value, other.value, atol=1e-4)

@@ -19,7 +19,7 @@ def entropic(rows, sides, scores, mu):
     """The Jacobians of p in the scores, p, and the statuses."""
 
     def weights(scores):
-        solution = fn.solve(entropy_program(rows, sides, scores), smoothing=mu)
+        solution = fn.solve(entropy_program(rows, sides, scores), smoothing=mu, retry=False)
         return solution.x[1::3], (solution.x[1::3], solution.status)
 
     jacobians, (values, status) = jax.vmap(jax.jacrev(weights, has_aux=True))(scores)
@@ -106,14 +106,15 @@ def test_first_and_second_derivatives_on_both_cones():
         problem = fn.ConeProgram(
             A, jnp.array([a, 1, 1]), np.array([0, 0, 1.0, 0, 0, -1]), [fn.Exponential(1), fn.Power(alpha)]
         )
-        return fn.solve(problem).x[jnp.array([2, 3, 5])]
+        return fn.solve(problem, retry=False).x[jnp.array([2, 3, 5])]
 
     def closed(parameters):
         a, price = parameters
         return jnp.array([jnp.exp(a), alpha / price, (alpha / price) ** alpha * (1 - alpha) ** (1 - alpha)])
 
     def derivatives(function):
-        return jax.jit(lambda at: (jax.jacrev(function)(at), jax.jacfwd(jax.jacrev(function))(at)))
+        both = jax.jit(jax.jacfwd(lambda at: (jax.jacrev(function)(at),) * 2, has_aux=True))
+        return lambda at: both(at)[::-1]
 
     ours, theirs = derivatives(solved), derivatives(closed)
     for at in np.array([[0.5, 2.0], [-4.0, 0.1], [6.0, 1.0]]):

@@ -122,16 +122,16 @@ def test_the_program_judges_as_the_host_does(n, layout, together):
         assert [judge(lane).item() for lane in alone] == wanted
 
 
-@pytest.mark.parametrize("form", ["dense", pytest.param("sparse", marks=slow), "diagonal"])
+@pytest.mark.parametrize("form", ["dense", "diagonal"])
 def test_in_a_batch_only_the_bad_member_is_invalid(form):
-    good, bad = good_and_bad(30 if form == "sparse" else 6)
+    good, bad = good_and_bad(6)
     if form == "dense":
         good += rounded_grams(6)
     if form == "diagonal":
         good = [np.diag(np.diag(P)) for P in good]
         bad = [with_entry(np.eye(6), 1, 1, value) for value in (-1e-6, np.nan, INF, -INF)]
     P = np.array(good + bad, float)
-    qp = boxed(stored(P) if form == "sparse" else P)
+    qp = boxed(P)
     solution = fn.solve_batch(qp)
     assert solution.status.tolist() == [fn.Status.OPTIMAL] * len(good) + [fn.Status.INVALID_INPUT] * len(bad)
     assert fn.verify(qp, solution).passed[: len(good)].all()

@@ -13,7 +13,6 @@ from tests.problems.quadratic.support import (
     COLUMNS,
     INF,
     ROWS,
-    SOLVERS,
     banded,
     central_derivative,
     conditioned,
@@ -27,9 +26,7 @@ from tests.problems.quadratic.support import (
 from tests.support import as_numpy, member
 
 FREE, slow = "ffffff", pytest.mark.slow
-each_solver = pytest.mark.parametrize(
-    "solver", [pytest.param(name, marks=() if name == "by_variables" else slow) for name in SOLVERS]
-)
+each_solver = pytest.mark.parametrize("solver", ["by_variables", "sparse"])
 
 
 def nearly_dependent(rng, condition):
@@ -173,19 +170,21 @@ def test_a_maximisation_has_a_gradient_in_the_values_of_a_sparse_p():
     change, weights = direction(rng, qp), rng.normal(size=24)
     change = jax.tree.map(np.zeros_like, change).replace(P=change.P * (qp.P != 0))
     turned = qp.replace(c=-qp.c, maximize=True)
-    gradient = jax.jit(jax.grad(lambda P: results(turned.replace(P=P))[0][0] @ weights))(stored(-qp.P))
+    gradient = jax.jit(jax.grad(lambda P: results(turned.replace(P=P), retry=False)[0][0] @ weights))(
+        stored(-qp.P)
+    )
     wanted = implicit_derivative(qp, change, *optimum[:3])[0] @ weights
     assert -(gradient.dense() * change.P).sum() == pytest.approx(wanted, rel=1e-6)
 
 
-@slow
-@pytest.mark.parametrize(("solver", "mu"), [("by_variables", 0.0), ("sparse", 0.05)])
-def test_second_derivatives_of_solve_qp(solver, mu):
+@pytest.mark.slow
+@pytest.mark.parametrize("mu", [0.0, 0.05])
+def test_second_derivatives_of_solve_qp(mu):
     rng = np.random.default_rng(6)
     qp = planted(rng, gram(rng, 6, 12), None, "=uu<")[0]
 
     def layer(P, q, G, h, lb):
-        options = {"tol": 1e-12, "smoothing": mu, "linear_solver": solver}
+        options = {"tol": 1e-12, "smoothing": mu, "retry": False}
         result = fn.solve_qp((P + P.T) / 2, q, G, h, qp.A[0], qp.row_upper[0], lb, qp.upper, **options)
         return jnp.concatenate([result.x, result.y, result.z, result.z_box, result.objective[None]])
 
@@ -221,7 +220,9 @@ def test_a_cone_program_with_p_on_every_kind_of_block():
     @jax.value_and_grad
     def loss(data, mu):
         P, b, c = data
-        solution = fn.solve(fn.ConeProgram(A, b, mean @ c, cones, (P + P.T) / 2), tol=1e-11, smoothing=mu)
+        solution = fn.solve(
+            fn.ConeProgram(A, b, mean @ c, cones, (P + P.T) / 2), tol=1e-11, smoothing=mu, retry=False
+        )
         return jnp.concatenate([solution.x, solution.y, solution.s, solution.objective[None]]) @ weights
 
     data = P, A @ x, A.sum(0) + s - P @ x

@@ -52,16 +52,7 @@ def test_any_planted_optimum_is_found(seed, rows, columns, rank, scale, maximize
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("solver", "count", "shared"),
-    [
-        ("by_rows", 8, "A"),
-        ("by_variables", 72, "P"),
-        ("sparse", 72, ""),
-        ("by_rows", 72, "P"),
-        ("by_variables", 72, "A"),
-        ("by_variables", 1, ""),
-        ("sparse", 8, "P"),
-    ],
+    ("solver", "count", "shared"), [("by_rows", 72, "P"), ("by_variables", 72, "A"), ("sparse", 8, "")]
 )
 def test_a_batch_with_or_without_a_shared_matrix(solver, count, shared):
     rng = np.random.default_rng(0)
@@ -71,14 +62,7 @@ def test_a_batch_with_or_without_a_shared_matrix(solver, count, shared):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("solver", "pattern"),
-    [
-        ("auto", "diagonal"),
-        ("by_variables", "banded"),
-        ("sparse", "banded"),
-    ],
-)
+@pytest.mark.parametrize(("solver", "pattern"), [("auto", "diagonal"), ("sparse", "banded")])
 def test_sparse_matrices_under_jit_and_vmap(solver, pattern):
     rng = np.random.default_rng(1)
     P = np.array([banded(rng, 30) for _ in range(9)])
@@ -87,12 +71,12 @@ def test_sparse_matrices_under_jit_and_vmap(solver, pattern):
     A = rng.normal(size=(12, 30)) * (rng.random((12, 30)) < 0.15)
     qp, (*_, objective) = planted(rng, P, 9, ROWS * 3, COLUMNS * 5, A)
     qp = qp.replace(P=stored(P), A=stored(A))
-    solve = jax.jit(jax.vmap(functools.partial(fn.solve, linear_solver=solver), (in_axes(qp),)))
+    solve = jax.jit(jax.vmap(functools.partial(fn.solve, linear_solver=solver, retry=False), (in_axes(qp),)))
     assert_solved(qp, solve(qp), objective)
 
 
-@slow
-@pytest.mark.parametrize(("solver", "rows"), [("by_rows", ""), ("by_variables", "=="), ("sparse", "")])
+@pytest.mark.slow
+@pytest.mark.parametrize(("solver", "rows"), [("by_rows", ""), ("by_variables", "==")])
 def test_without_inequalities_the_solution_is_that_of_a_linear_system(solver, rows):
     rng = np.random.default_rng(2)
     qp, (x, *_, objective) = planted(rng, gram(rng, 4, 8), None, rows, "ffff")
@@ -106,8 +90,8 @@ def test_a_warm_start_saves_iterations_also_of_a_maximisation():
     rng = np.random.default_rng(3)
     qp, (*_, objective) = planted(rng, gram(rng, 6, 6))
     qp = qp.replace(P=-qp.P, c=-qp.c, maximize=True)
-    cold = fn.solve(qp, linear_solver="by_variables")
-    warm = fn.solve(qp, start=cold, linear_solver="by_variables")
+    cold = fn.solve(qp)
+    warm = fn.solve(qp, start=cold)
     assert_solved(qp, warm, -objective)
     assert warm.iterations < cold.iterations
 
@@ -158,7 +142,6 @@ BLOCKS = {
     ("names", "solver", "touched"),
     [
         (("second-order", "free", "semidefinite", "orthant"), "auto", slice(None)),
-        (("orthant", "free", "orthant"), "by_variables", slice(None)),
         (("second-order", "free", "orthant"), "sparse", slice(3, None)),
     ],
 )
