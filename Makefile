@@ -6,7 +6,7 @@ MARKS ?= not slow and not thorough
 JOBS ?= auto
 BIN := $(VENV)/bin
 
-.PHONY: demo smoke test test-thorough test-slow test-oldest test-gpu lint docs bench gpu-check gpu-counts clean
+.PHONY: demo smoke test test-slow test-oldest test-gpu lint docs notebooks bench gpu-check gpu-counts clean
 
 demo: $(VENV)/.base
 	$(BIN)/fnipm batch --count 10000
@@ -17,12 +17,11 @@ test: $(VENV)/.test
 smoke: $(VENV)/.test
 	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(BIN)/pytest -n $(JOBS) -m smoke
 
-# Almost all their time is the compiler's, and without its optimizations that is half as much.
-test-thorough: $(VENV)/.test
-	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(BIN)/pytest -n $(JOBS) --dist loadfile -m "thorough and not slow" $(TESTS)
-
-test-slow: $(VENV)/.dev
-	$(BIN)/pytest -n $(JOBS) -m slow $(TESTS)
+# All that `make test` leaves out. Almost all its time is the compiler's, which without its optimizations takes
+# half as long. The cache lets the workers and their subprocesses share programs.
+test-slow: $(VENV)/.test
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/programs \
+		$(BIN)/pytest -n $(JOBS) --dist worksteal -m "slow or thorough" $(TESTS)
 
 # On the lower bounds of pyproject.toml, in an environment of its own: the quick tests of each part that calls
 # on JAX's internals, NumPy, SciPy or an extra. The solver's arithmetic is the same in every version, so
@@ -55,6 +54,9 @@ lint: $(VENV)/.dev
 
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/.notebooks $(VENV)/.bench $(VENV)/.torch
+	$(BIN)/jupyter execute --inplace --timeout 900 notebooks/*.ipynb
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.workloads

@@ -1,7 +1,6 @@
-"""The notebooks are stored with their results, and still run."""
+"""The notebooks are stored with their results. `make notebooks` runs them again."""
 
 import json
-import sys
 from pathlib import Path
 
 import pytest
@@ -32,31 +31,3 @@ def test_is_stored_after_one_clean_run_with_a_picture(path):
         out for out in outputs(notebook) if out["output_type"] == "error" or out.get("name") == "stderr"
     ]
     assert pictures(notebook) > 0
-
-
-@pytest.mark.slow
-@each_notebook
-def test_runs_and_draws_its_pictures(path, tmp_path, monkeypatch):
-    # The quick tests run without the `notebooks` extra.
-    import nbclient
-    import nbformat
-
-    if "import torch" in path.read_text("utf-8"):
-        pytest.importorskip("torch")
-
-    # A kernel of its own, since the user's "python3" kernel may belong to another environment.
-    kernel = tmp_path / "jupyter" / "kernels" / "under-test"
-    kernel.mkdir(parents=True)
-    command = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
-    (kernel / "kernel.json").write_text(json.dumps({"argv": command, "language": "python"}))
-    monkeypatch.setenv("JUPYTER_PATH", str(tmp_path / "jupyter"))
-    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    folder = tmp_path / "work"
-    folder.mkdir()
-
-    notebook = nbformat.read(path, as_version=4)
-    stored = pictures(notebook)
-    nbclient.NotebookClient(notebook, kernel_name=kernel.name, timeout=900).execute(cwd=str(folder))
-    assert pictures(notebook) == stored

@@ -126,6 +126,8 @@ def worth_trying(
         Attempt.SIMPLEX: planned and not has_basis and m * n > SPARSE_TABLEAU,
         Attempt.ACTIVE_SET: request.tableau or not n or (planned and n * (m + n) > SPARSE_FACTOR),
     }
+    # `ActiveSet` leaves few problems, so a lean attempt after it is not worth a third of the compile time.
+    skipped[Attempt.LEAN] |= Attempt.ACTIVE_SET in attempts and not skipped[Attempt.ACTIVE_SET]
     return tuple(attempt for attempt in attempts if not skipped.get(attempt))
 
 

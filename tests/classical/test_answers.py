@@ -88,14 +88,16 @@ def test_afiro(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [classical.Mehrotra(), classical.FeasibleFullStep(scaling="hkm")])
-def test_mixed_cones(method):
+def test_mixed_cones():
     # min t + ⟨C, X⟩ + u with t ≥ ‖(3, 4)‖, trace X = 1 and a free f = u - 1 = 1.
     cones = (fn.SecondOrder(3), fn.PSD(2), fn.NonNegative(1), fn.Free(1))
     A = np.zeros((5, 9))
     A[0, 1] = A[1, 2] = A[2, 3] = A[2, 6] = A[3, 7] = A[4, 8] = 1
     A[3, 8] = -1
-    sol = fn.solve(fn.ConeProgram(A, [3, 4, 1, 1, 1], [1, 0, 0, 2, 1, 1, 2, 1, 0], cones), method)
+    sol = fn.solve(
+        fn.ConeProgram(A, [3, 4, 1, 1, 1], [1, 0, 0, 2, 1, 1, 2, 1, 0], cones),
+        classical.FeasibleFullStep(scaling="hkm"),
+    )
     assert sol.status == Status.OPTIMAL and sol.objective == pytest.approx(5 + 1 + 2, abs=1e-6)
 
 

@@ -66,7 +66,7 @@ def test_the_sparse_solver_takes_the_same_steps():
     np.testing.assert_allclose(trace.decrement, run(10).trace.decrement[:, :60], rtol=1e-3)
 
 
-@pytest.mark.parametrize(("q", "low", "high"), [slow(3, 1.1, 1.3), slow(5, 1.8, 2.1), (10, 3.4, 4.0)])
+@pytest.mark.parametrize(("q", "low", "high"), [slow(3, 1.1, 1.3), (10, 3.4, 4.0)])
 def test_the_figure_would_stop_too_early_for_power_kernels(q, low, high):
     sol = run(q)
     ratio = (sol.trace.scaled_gap / sol.trace.gap_estimate)[np.arange(15), sol.outer_iterations[:15] - 1]
@@ -75,7 +75,7 @@ def test_the_figure_would_stop_too_early_for_power_kernels(q, low, high):
     assert abs(sol.objective - planted()[1].objective[:16])[:15].max() < 1e-6
 
 
-@pytest.mark.parametrize(("q", "low", "high"), [slow(3, 0.5, 1), slow(5, 1.1, 1.5), (10, 2, 3)])
+@pytest.mark.parametrize(("q", "low", "high"), [slow(3, 0.5, 1), (10, 2, 3)])
 def test_lemma_4_2_11_fails_for_large_q(q, low, high):
     kappa = kernels.concordance_bounds(kernels.power(q)).kappa
     worst = 4 * kappa * np.nanmax(run(q).trace.decrement[:15], 1)

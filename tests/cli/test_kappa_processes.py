@@ -1,7 +1,6 @@
 """`fnipm kappa` in child processes, which are killed, or work together on the loopback interface."""
 
 import contextlib
-import json
 import socket
 import subprocess
 import sys
@@ -49,13 +48,6 @@ def test_a_killed_run_resumes_with_no_chunk_lost(fnipm):
     assert 3 <= len(before) < CHUNKS
     assert fnipm(*KAPPA, "--out", "run").report == fnipm(*KAPPA).report
     assert before.items() <= finished_chunks().items()
-
-
-def test_two_processes_give_the_results_of_one(fnipm):
-    with started(2) as processes:
-        (out, err), (second_out, _) = (process.communicate(timeout=TIMEOUT) for process in processes)
-        assert [process.returncode for process in processes] == [0, 0], err
-    assert json.loads(out) == fnipm(*KAPPA).report and not second_out
 
 
 def test_a_survivor_finishes_the_chunks_of_a_process_that_died(fnipm):

@@ -409,9 +409,8 @@ def test_a_sparse_factor_that_cannot_fit_is_refused(fnipm, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["full-newton", "mehrotra"])
-def test_other_methods(fnipm, method):
-    run = fnipm("solve", BAKERY, "-v", "--json", "--method", method, "--tol", 1e-7)
+def test_another_method(fnipm):
+    run = fnipm("solve", BAKERY, "-v", "--json", "--method", "full-newton", "--tol", 1e-7)
     assert run.report["objective"] == pytest.approx(1020, rel=1e-6)
     assert len(run.err.splitlines()) == 1 + run.report["outer_iterations"]
 

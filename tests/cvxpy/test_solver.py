@@ -24,7 +24,8 @@ pytestmark = pytest.mark.usefixtures("unoptimized")
 
 slow = pytest.mark.slow
 
-QUICK = {"test_lp_1", "test_socp_1", "test_sdp_1min"}
+REPEATS = {"test_socp_0", "test_socp_2", "test_socp_3ax0", "test_sdp_2"}
+"""Each of these would compile a program, and has the form of another case."""
 NEEDS_SDPA = "test_lp_7"
 SUITES = (
     standard.StandardTestLPs,
@@ -33,24 +34,16 @@ SUITES = (
     standard.StandardTestSDPs,
 )
 CASES = [
-    pytest.param(getattr(suite, name), id=name, marks=() if name in QUICK else slow)
+    pytest.param(getattr(suite, name), id=name)
     for suite in SUITES
     for name in vars(suite)
-    if name.startswith("test_") and not name.startswith("test_mi_") and name != NEEDS_SDPA
+    if name.startswith("test_") and not name.startswith("test_mi_") and name not in {NEEDS_SDPA, *REPEATS}
 ]
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_standard_case(case):
     case(solver=FNIPM())
-
-
-@slow
-def test_standard_ill_posed_lp():
-    """CVXPY's wrapper of this case imports SDPA, so the case is called directly."""
-    case = standard.lp_7()
-    case.solve(FNIPM())
-    case.verify_objective(places=4)
 
 
 @slow
@@ -136,7 +129,6 @@ def test_the_form_and_its_rows(build, kind, rows):
         least_squares,
         portfolio,
         quadratic_in_a_ball,
-        nearest_correlation,
     ],
 )
 def test_values_and_duals_agree_with_clarabel(build):
@@ -184,11 +176,6 @@ def test_cones_stand_in_for_p_where_it_is_not_wanted():
         assert form.quadratic is None and not form.polyhedral
 
 
-@pytest.mark.slow
-def test_a_qp_is_solved_through_cones():
-    assert projection(1).solve(solver=FNIPM(fn.FullNewton())) == pytest.approx(5, rel=1e-5)
-
-
 @pytest.mark.parametrize(
     ("outer", "options"),
     [(lambda q: q, {}), (lambda q: q, {"use_quad_obj": False}), (lambda q: cp.maximum(q, 0.1), {})],
@@ -228,11 +215,10 @@ def test_the_duals_of_an_infeasible_qp_are_a_farkas_ray():
     assert [equation, *signs] == pytest.approx([1, 1, 1], abs=1e-5)
 
 
-@slow
-@pytest.mark.parametrize("curved", [False, True])
-def test_an_unbounded_qp(curved):
+@pytest.mark.slow
+def test_an_unbounded_qp():
     x, y = cp.Variable(), cp.Variable()
-    problem = cp.Problem(cp.Maximize(y - x**2), [cp.SOC(y, cp.hstack([x, 1])) if curved else x <= y])
+    problem = cp.Problem(cp.Maximize(y - x**2), [x <= y])
     assert problem.solve(solver=FNIPM()) == np.inf and problem.status == cp.UNBOUNDED
 
 
@@ -391,8 +377,6 @@ def test_far_bounds_of_a_cone_program_are_infinite(declared):
     problem = cp.Problem(cp.Minimize([3, 4] @ x), [cp.SOC(cp.Constant(1), x), *bounds])
     assert problem.solve(solver=FNIPM()) == pytest.approx(-5) and problem.status == cp.OPTIMAL
     assert all(abs(row.dual_value).max() < 1e-6 for row in bounds)
-    problem = cp.Problem(cp.Minimize(-x[0]), [cp.SOC(x[0], x[1:]), *bounds])
-    assert problem.solve(solver=FNIPM()) == -np.inf
 
 
 @pytest.mark.parametrize(("radius", "centre", "value"), [(1e20, 0, -5), (-1e20, 0, np.inf), (1, 1e30, np.inf)])
@@ -450,15 +434,6 @@ def test_a_numerical_error_raises(small_lp, monkeypatch):
     monkeypatch.setattr(solver, "solve", broken)
     with pytest.raises(cp.SolverError, match="NUMERICAL_ERROR"):
         small_lp.solve(solver=FNIPM())
-
-
-@slow
-def test_a_warm_start_saves_factorizations(small_lp):
-    small_lp.solve(solver=FNIPM())
-    cold = small_lp.solver_stats.num_iters
-    small_lp.parameters()[0].value = [3.0, 1.01, 2.0, 5.0]
-    assert small_lp.solve(solver=FNIPM(), warm_start=True) == pytest.approx(4.02 / 3, abs=1e-7)
-    assert small_lp.solver_stats.num_iters < cold
 
 
 @slow

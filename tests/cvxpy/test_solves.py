@@ -28,7 +28,7 @@ def qp():
     )
 
     def loss(values, smoothing):
-        result = layer.solve(*values, smoothing=smoothing, tol=1e-10)
+        result = layer.solve(*values, smoothing=smoothing, tol=1e-10, retry=False)
         return jnp.nansum(result.variables[0] @ WEIGHTS + result.duals[2] @ WEIGHTS), result
 
     return case, values, jax.jit(jax.value_and_grad(loss, has_aux=True))

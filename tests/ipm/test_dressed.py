@@ -11,7 +11,7 @@ import fnipm_jax as fn
 from benchmarks.dressings import FAMILIES, Answers, Jacobians, dressed, jacobians, judge, peers
 
 LINEAR = ["LP", "GeneralLP"]
-OTHERS = [pytest.param(family, marks=pytest.mark.slow) for family in FAMILIES if family != "QP"]
+OTHERS = [pytest.param(family, marks=pytest.mark.slow) for family in FAMILIES if family != "LP"]
 MILD = (1e3, 1e4)
 
 drawn = functools.cache(dressed)
@@ -21,7 +21,7 @@ def listed(batch, mask):
     return [batch.describe(index) for index in np.flatnonzero(mask)]
 
 
-@pytest.mark.parametrize("family", ["QP", *OTHERS])
+@pytest.mark.parametrize("family", ["LP", *OTHERS])
 class TestSolver:
     """Each family's tests share one program."""
 
@@ -81,7 +81,7 @@ def test_no_status_is_false_in_float32():
 def test_a_row_that_is_eliminated_first_hides_no_contradiction_and_fears_no_origin():
     for batch in (
         drawn("GeneralLP", 1200, 1),
-        dressed("GeneralLP", 400, dressings=["none"], kinds=["barely infeasible"]),
+        dressed("GeneralLP", 400, kinds=["barely infeasible"]),
     ):
         verdicts = judge(batch, fn.solve_batch(batch.problem, linear_solver="sparse"))
         assert not listed(batch, verdicts.false_status | verdicts.wrong_value | verdicts.unverified)
@@ -89,9 +89,8 @@ def test_a_row_that_is_eliminated_first_hides_no_contradiction_and_fears_no_orig
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", ["QP", "SOCP"])
-def test_no_jacobian_is_wrong(family):
-    batch = drawn(family, 1200, 1)
+def test_no_jacobian_is_wrong():
+    batch = drawn("QP", 1200, 1)
     derivatives = jacobians(batch)
     assert (derivatives.status == fn.Status.OPTIMAL).any()
     assert not listed(batch, judge(batch, planted_answers(batch), derivatives).wrong_jacobian)

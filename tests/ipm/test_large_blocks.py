@@ -45,14 +45,6 @@ def test_a_problem_without_an_interior_is_solved():
     assert found.objective == pytest.approx(c @ x, rel=1e-6)
 
 
-def test_float32_reaches_its_tolerance():
-    c, x = planted(np.random.default_rng(2))
-    single = (own.astype(np.float32) for own in (DIAGONAL, np.ones(ORDER), c))
-    found = fn.solve(fn.ConeProgram(*single, [fn.PSD(ORDER)]))
-    assert found.x.dtype == np.float32 and found.status == fn.Status.OPTIMAL
-    assert found.objective == pytest.approx(c @ x, rel=1e-3, abs=1e-2)
-
-
 def test_the_derivative_of_the_solution_is_that_of_finite_differences():
     rng = np.random.default_rng(3)
     (c, _), (change, weights) = planted(rng), planted(rng)

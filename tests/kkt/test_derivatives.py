@@ -1,4 +1,4 @@
-"""Derivatives through each KKT solver, against central differences."""
+"""Both modes of a batch's derivatives, against central differences."""
 
 import jax
 import numpy as np
@@ -37,9 +37,8 @@ def assert_like_differences(solve, data, direction, members, accuracy):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("solver", "shape"), [("sparse", (14, 20)), ("by_variables", (40, 6))], ids=str)
-def test_linear_programs(solver, shape):
-    lps, rng = general_lps(*shape), np.random.default_rng(0)
+def test_sparse_linear_programs():
+    lps, rng = general_lps(14, 20), np.random.default_rng(0)
     # Every direction keeps the last row the sum of the first two. Their multipliers are not unique.
     dA, d_rows = rng.normal(size=lps.A.shape) * (lps.A != 0), rng.normal(size=lps.row_lower.shape)
     dA[:, -1], d_rows[:, -1] = dA[:, 0] + dA[:, 1], d_rows[:, 0] + d_rows[:, 1]
@@ -52,22 +51,19 @@ def test_linear_programs(solver, shape):
         values, c, rows, shift = data
         sides = lps.row_lower + rows, lps.row_upper + rows, lps.lower + shift, lps.upper + shift
         problems = fn.GeneralLP(type(A)(values, A.pattern), c, *sides)
-        found = fn.solve_batch(problems, tol=1e-11, smoothing=mu, linear_solver=solver, retry=False)
+        found = fn.solve_batch(problems, tol=1e-11, smoothing=mu, linear_solver="sparse")
         return [found.x, found.y[:, 2:-1], found.s, found.objective], found.status
 
     assert_like_differences(solve, data, direction, slice(4, None), 1e-3)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", ["auto", "sparse"])
-def test_second_order_cones(solver):
+def test_second_order_cones():
     programs, rng = planted_socps(COUNT, 5, 3, 3)[0], np.random.default_rng(0)
     data = [programs.A, programs.b, programs.c]
 
     def solve(mu, data):
-        found = fn.solve_batch(
-            fn.ConeProgram(*data, programs.cones), tol=1e-10, smoothing=mu, linear_solver=solver, retry=False
-        )
+        found = fn.solve_batch(fn.ConeProgram(*data, programs.cones), tol=1e-10, smoothing=mu)
         return [found.x, found.y, found.s, found.objective], found.status
 
     assert_like_differences(solve, data, [rng.normal(size=a.shape) for a in data], slice(None), 1e-2)

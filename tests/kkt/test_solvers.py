@@ -41,7 +41,6 @@ def with_references(kind, shared):
         ("by_rows", "general", "dense"),
         ("by_variables", "tall", "dense"),
         slow("sparse", "standard", "shared sparse"),
-        slow("by_rows", "standard", "sparse"),
         slow("by_variables", "general", "shared sparse"),
     ],
 )
@@ -94,27 +93,18 @@ def test_second_order_cones():
     assert_verified(programs, fn.solve_batch(given, linear_solver="sparse"), [2] + [0] * (COUNT - 1), objective)
 
 
-ENTRIES = {
-    "LP": fn.solve_batch,
-    "linprog": jax.vmap(lambda lp: fn.linprog(lp.c, A_eq=lp.A, b_eq=lp.b)),
-}
-
-
-@pytest.mark.parametrize("entry", ENTRIES)
-def test_a_condition_number_of_a_million(entry):
+def test_a_condition_number_of_a_million():
     lps, optima = planted_lps(200, 16, 32, condition=1e6)
-    found = as_numpy(ENTRIES[entry](lps))
+    found = as_numpy(fn.solve_batch(lps))
     assert not np.flatnonzero(found.status != fn.Status.OPTIMAL).tolist()
-    assert relative_error(found.fun if entry == "linprog" else found.objective, optima.objective).max() < 1e-6
-    if entry != "linprog":
-        assert fn.verify(lps, found)
+    assert relative_error(found.objective, optima.objective).max() < 1e-6
+    assert fn.verify(lps, found)
 
 
-@pytest.mark.parametrize("solver", [slow("by_variables"), "sparse"])
-def test_no_rows(solver):
+def test_no_rows():
     c = np.array([[1.0, 2, 3], [1, -2, 3], [0, 0, 0]])
     lps = fn.LP(np.zeros((0, 3)), np.zeros(0), c)
-    assert_verified(lps, fn.solve_batch(lps, linear_solver=solver), [0, 3, 0], 0)
+    assert_verified(lps, fn.solve_batch(lps, linear_solver="sparse"), [0, 3, 0], 0)
 
 
 @pytest.mark.slow

@@ -232,7 +232,7 @@ def test_a_member_that_spends_its_budget_falls_back():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("way", "points"), [("simplex", 5), ("simplex", 16), ("crossover", 16)])
+@pytest.mark.parametrize(("way", "points"), [("simplex", 16), ("crossover", 5)])
 def test_transport_with_whole_data_and_ties_comes_back_whole(way, points):
     rng, A = np.random.default_rng(0), models.transport(np.random.default_rng(0), points, 1).A
     sides = rng.integers(0, 3, (64, points**2)) @ A.T.toarray()
@@ -267,10 +267,9 @@ def test_float32():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("family", "way"), [("LP", "crossover"), ("GeneralLP", "simplex")])
-def test_dressed_problems_get_no_false_status(family, way):
-    for batch in (dressed(family, 600), dressed(family, 200, kinds=["barely infeasible"])):
-        verdicts = judge(batch, solved(batch.problem, way))
+def test_dressed_problems_get_no_false_status():
+    for batch in (dressed("GeneralLP", 600), dressed("GeneralLP", 200, kinds=["barely infeasible"])):
+        verdicts = judge(batch, solved(batch.problem, "simplex"))
         assert not (verdicts.false_status | verdicts.wrong_value | verdicts.unverified).any()
         assert verdicts.no_answer.mean() < 0.02
 

@@ -66,7 +66,7 @@ def assert_consistent(problem, solution):
         {"method": fn.Simplex()},
         pytest.param({"crossover": True}, marks=slow),
         pytest.param({"linear_solver": "sparse"}, marks=slow),
-        pytest.param({"method": fn.FullNewton()}, marks=slow),
+        pytest.param({"method": fn.classical.Mehrotra()}, marks=slow),
     ],
     ids=str,
 )

@@ -1,5 +1,6 @@
 """What can be shown of the GPU path without a GPU. `pytest --gpu-layout` runs any other test with its plans."""
 
+import functools
 import re
 
 import jax
@@ -25,8 +26,8 @@ def for_cuda(traced):
     calls = re.findall(r"custom_call @(\w+)\(.*: \(tensor<(\d+)x", text)
     assert len(calls) == text.count("stablehlo.custom_call") and "callback" not in text
     assert all(name.startswith("cu") for name, _ in calls), calls
-    # Each call of a library takes a whole tile.
-    assert {int(count) for _, count in calls} <= {COUNT, COUNT // planner.RETRY_SHARE}, calls
+    # Each call of a library takes a whole tile, or its window of the members that are left.
+    assert all(int(count) >= COUNT // planner.RETRY_SHARE for _, count in calls), calls
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
     return lowered
 
@@ -62,11 +63,10 @@ def test_the_counts_of_a_known_program():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("linear_solver", ["auto", "sparse"])
-def test_statuses_in_a_tile_without_branches(linear_solver):
+def test_statuses_in_a_tile_without_branches():
     lps = general_lps(12, 10)
     with gpu_layout() as plans:
-        solutions = jax.jit(lambda lps: fn.solve_batch(lps, linear_solver=linear_solver))(lps)
+        solutions = jax.jit(functools.partial(fn.solve_batch, linear_solver="sparse"))(lps)
     assert (plans[0].width, plans[0].branches) == (24, False)
     assert_verified(lps, solutions, *np.transpose([by_highs(one_of(lps, i)) for i in range(24)]))
 

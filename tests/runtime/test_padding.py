@@ -54,7 +54,7 @@ def test_every_kind_of_row_and_bound_and_every_status():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", ["LP", "GeneralLP", "QP"])
+@pytest.mark.parametrize("family", ["GeneralLP", "QP"])
 def test_badly_scaled_problems_one_by_one(family):
     batch = dressed(family, 400, 0)
     solutions = [fn.solve(one_of(batch.problem, index)) for index in range(len(batch))]

@@ -80,7 +80,7 @@ def test_against_differences_on_every_kind_of_face():
     change = tuple(rng.normal(size=array.shape) for array in data)
 
     def solved(*data):
-        solution = fn.solve_batch(fn.ConeProgram(*data, cones), tol=1e-9)
+        solution = fn.solve_batch(fn.ConeProgram(*data, cones), tol=1e-9, retry=False)
         return jnp.hstack([solution.x, solution.y, solution.s]), solution.status
 
     @jax.jit

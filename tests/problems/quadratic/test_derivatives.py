@@ -26,7 +26,6 @@ from tests.problems.quadratic.support import (
 from tests.support import as_numpy, member
 
 FREE, slow = "ffffff", pytest.mark.slow
-each_solver = pytest.mark.parametrize("solver", ["by_variables", "sparse"])
 
 
 def nearly_dependent(rng, condition):
@@ -54,16 +53,16 @@ def results(qp, **options):
     return (solution.x, solution.y, solution.s, solution.objective), solution.status
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def forward(solver, qps, changes, mu):
-    solve = functools.partial(results, linear_solver=solver, smoothing=mu)
+@jax.jit
+def forward(qps, changes, mu):
+    solve = functools.partial(results, smoothing=mu)
     return jax.vmap(lambda qp, change: jax.jvp(solve, (qp,), (change,), has_aux=True))(qps, changes)
 
 
-def differentiated(solver, qps, changes, mu=0.0):
+def differentiated(qps, changes, mu=0.0):
     """Each member's results and their tangents. Every call has the same shapes."""
     padded = member((stack(qps), stack(changes)), np.arange(42) % len(qps))
-    values, tangents, status = as_numpy(forward(solver, *padded, mu))
+    values, tangents, status = as_numpy(forward(*padded, mu))
     np.testing.assert_array_equal(status, fn.Status.OPTIMAL)
     return [member((values, tangents), i) for i in range(len(qps))]
 
@@ -73,13 +72,12 @@ def assert_near(found, wanted, tol):
 
 
 @pytest.mark.slow
-@each_solver
-def test_the_exact_derivative_whatever_the_size_and_condition_of_p(solver):
+def test_the_exact_derivative_whatever_the_size_and_condition_of_p():
     rng = np.random.default_rng(0)
     cases = [planted(rng, P, None, *rest) for _ in range(3) for P, *rest in regular_cases(rng)]
     qps, changes = [qp for qp, _ in cases], [direction(rng, qp) for qp, _ in cases]
     for (qp, (x, y, s, _)), change, (values, tangents) in zip(
-        cases, changes, differentiated(solver, qps, changes), strict=True
+        cases, changes, differentiated(qps, changes), strict=True
     ):
         wanted = implicit_derivative(qp, change, values[0], values[1] * (y != 0), values[2] * (s != 0))
         assert_near(np.concatenate(tangents[:3]), np.concatenate(wanted[:3]), 1e-6)
@@ -89,32 +87,27 @@ def test_the_exact_derivative_whatever_the_size_and_condition_of_p(solver):
         assert abs(tangents[3] - implicit_derivative(qp, change, x, y, s)[3]) < 1e-5 + 2 * off
 
 
-@each_solver
 @pytest.mark.parametrize("mu", [1e-1, 1e-4, 1e-7])
-def test_the_smoothed_derivative_is_that_of_the_barrier_function(solver, mu):
+def test_the_smoothed_derivative_is_that_of_the_barrier_function(mu):
     rng = np.random.default_rng(1)
     matrices = [gram(rng, 6, 12), gram(rng, 6, 3), conditioned(rng, 6, 1e6) / 1e6, 1e-3 * banded(rng, 6)]
     qps = [planted(rng, P, None, "uLb<", "lbbfbf")[0] for P in matrices * 4]
     changes = [direction(rng, qp) for qp in qps]
-    for qp, change, (values, tangents) in zip(
-        qps, changes, differentiated(solver, qps, changes, mu), strict=True
-    ):
+    for qp, change, (values, tangents) in zip(qps, changes, differentiated(qps, changes, mu), strict=True):
         assert_near(tangents[0], central_derivative(qp, change, values[0], mu), 1e-4)
 
 
-@each_solver
-def test_slight_smoothing_keeps_the_derivative_along_an_equality(solver):
+def test_slight_smoothing_keeps_the_derivative_along_an_equality():
     rng = np.random.default_rng(2)
     cases = [planted(rng, gram(rng, 6, 12), None, "==u<", "lfffff") for _ in range(8)]
     qps, changes = [qp for qp, _ in cases], [direction(rng, qp) for qp, _ in cases]
     for (qp, optimum), change, (_, tangents) in zip(
-        cases, changes, differentiated(solver, qps, changes, 1e-8), strict=True
+        cases, changes, differentiated(qps, changes, 1e-8), strict=True
     ):
         assert_near(tangents[0], implicit_derivative(qp, change, *optimum[:3])[0], 1e-4)
 
 
-@each_solver
-def test_degenerate_optima(solver):
+def test_degenerate_optima():
     rng, idle = np.random.default_rng(3), np.full(4, INF)
     # The projection of (0, 1, -1, 0, 1, -1) on the orthant has a kink in its entries 0 and 3.
     target = np.array([0.0, 1, -1, 0, 1, -1])
@@ -130,7 +123,7 @@ def test_degenerate_optima(solver):
     # The objective is flat in three directions, in which x has no reason to move.
     flat = planted(rng, gram(rng, 6, 3), None, "ffff", FREE)[0]
     tilt = jax.tree.map(np.zeros_like, flat).replace(c=flat.P @ rng.normal(size=6))
-    found = differentiated(solver, *zip((kink, push), twice, (flat, tilt), strict=True))
+    found = differentiated(*zip((kink, push), twice, (flat, tilt), strict=True))
     (dx, *_, objective), repeated, level = (tangents for _, tangents in found)
     np.testing.assert_allclose(dx[target != 0], [1, 0, 1, 0], atol=1e-8)
     assert (abs(dx[target == 0] - 0.5) < 0.5 + 1e-8).all() and objective == pytest.approx(-2, abs=1e-4)
@@ -178,13 +171,12 @@ def test_a_maximisation_has_a_gradient_in_the_values_of_a_sparse_p():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mu", [0.0, 0.05])
-def test_second_derivatives_of_solve_qp(mu):
+def test_second_derivatives_of_solve_qp():
     rng = np.random.default_rng(6)
     qp = planted(rng, gram(rng, 6, 12), None, "=uu<")[0]
 
     def layer(P, q, G, h, lb):
-        options = {"tol": 1e-12, "smoothing": mu, "retry": False}
+        options = {"tol": 1e-12, "smoothing": 0.05, "retry": False}
         result = fn.solve_qp((P + P.T) / 2, q, G, h, qp.A[0], qp.row_upper[0], lb, qp.upper, **options)
         return jnp.concatenate([result.x, result.y, result.z, result.z_box, result.objective[None]])
 

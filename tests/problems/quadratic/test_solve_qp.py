@@ -78,7 +78,7 @@ def test_a_status_and_a_certificate_for_each_member():
     batch["P"][2], batch["q"][2] = across @ data["P"] @ across, -ray
     batch["A"][2], batch["G"][2] = data["A"] @ across, data["G"] @ across - ray
     batch["b"][2] = batch["A"][2] @ optimum[0]
-    result = jax.jit(jax.vmap(lambda data: fn.solve_qp(**data, tol=1e-12)))(batch)
+    result = jax.vmap(lambda data: fn.solve_qp(**data, tol=1e-12))(batch)
     assert result.status.tolist() == [0, 2, 3] and result.objective[1:].tolist() == [INF, -INF]
     assert_planted(jax.tree.map(lambda leaf: leaf[0], result), *optimum)
 

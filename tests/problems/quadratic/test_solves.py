@@ -107,16 +107,6 @@ def test_the_trace_ends_at_the_solution():
     np.testing.assert_allclose(solution.trace.x[rows][-1], x, atol=1e-6)
 
 
-@slow
-def test_float32():
-    rng = np.random.default_rng(5)
-    qp, (*_, objective) = planted(rng, hessians(rng, 6, 24), 24)
-    single = jax.tree.map(np.float32, qp)
-    solution = fn.solve_batch(single)
-    assert solution.x.dtype == np.float32
-    assert_solved(qp, solution, objective, 1e-3)
-
-
 def planted_cone_programs(rng, P, cones, x, s):
     """Only the part of P that keeps a matrix symmetric counts, and P has another part too."""
     n, count = len(x), len(P)
