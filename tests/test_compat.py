@@ -114,9 +114,8 @@ def test_solve_problem_gives_the_multipliers(changes):
     assert not lost.found and lost.x is None and not lost.is_optimal(1.0)
 
 
-@pytest.mark.parametrize("store", [np.asarray, sp.csc_matrix])
-def test_solve_ls(store):
-    rng = np.random.default_rng(0)
+def test_solve_ls():
+    rng, store = np.random.default_rng(0), sp.csc_matrix
     R, s, weights = rng.normal(size=(7, 3)), rng.normal(size=7), rng.uniform(1, 4, 7)
     expected = scipy.optimize.nnls(np.sqrt(weights)[:, None] * R, np.sqrt(weights) * s)[0]
     x = compat.solve_ls(

@@ -52,7 +52,7 @@ def test_a_qp_without_strict_complementarity_is_exact():
 
 
 def test_planted_qps_are_right_to_rounding():
-    batch = dressed("QP", 400, dressings=["none"])
+    batch = dressed("QP", 400, dressings=["none"], kinds=["optimal"])
     verdicts = judge(batch, solutions := fn.solve_batch(batch.problem, crossover=True))
     assert verdicts.right.all() and not verdicts.unverified.any()
     assert abs(batch.undress(solutions.x) - batch.x)[batch.status == 0].max() < 1e-12

@@ -29,8 +29,7 @@ def test_each_member_fits_one_of_few_shapes(shapes):
     assert all(np.all(np.less_equal(shapes[i], shape)) for shape, own in groups.items() for i in own)
 
 
-@pytest.mark.parametrize("crossover", [False, True])
-def test_each_member_gets_its_own_answer(crossover):
+def test_each_member_gets_its_own_answer():
     problems, optima = zip(*(planted(m, n) for m, n in [(3, 6), (2, 7), (4, 5)]), strict=True)
     others = [
         fn.GeneralLP([[1.0, 2]], [3.0, 1], None, 4, 0, 3, maximize=True, offset=1.0),
@@ -38,7 +37,7 @@ def test_each_member_gets_its_own_answer(crossover):
         fn.LP([[1.0, -1]], [1.0], [-1.0, 0]),
         fn.LP([[1.0, 1]], [np.inf], [1.0, 1]),
     ]
-    solutions = fn.solve_batch([*problems, *others], crossover=crossover)
+    solutions = fn.solve_batch([*problems, *others])
     names = 4 * ["OPTIMAL"] + ["PRIMAL_INFEASIBLE", "DUAL_INFEASIBLE", "INVALID_INPUT"]
     assert [solution.status_name for solution in solutions] == names
     for solution, x in zip(solutions, optima, strict=False):
@@ -85,4 +84,12 @@ def test_a_large_sparse_p_stays_sparse():
     n = 30_000
     qp = fn.QP(scipy.sparse.eye_array(n), np.ones((1, n)), np.zeros(n), n, n, None, None)
     alone = lists.Solvers(one=lambda problem, *_: problem, batch=lambda *_: pytest.fail("P was made dense"))
-    assert lists.solve_list([qp], None, alone)[0] is qp
+    assert lists.solve_list([qp], None, alone, definite=False)[0] is qp
+
+
+def test_each_member_gets_its_own_vertex():
+    problems, optima = zip(*(planted(m, n) for m, n in [(3, 6), (2, 7), (4, 5)]), strict=True)
+    for problem, x, solution in zip(
+        problems, optima, fn.solve_batch(list(problems), crossover=True), strict=True
+    ):
+        assert solution.x == pytest.approx(x, abs=1e-12) and fn.verify(problem, solution)

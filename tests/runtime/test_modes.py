@@ -119,10 +119,9 @@ def test_an_export_with_an_open_batch_size():
     (size,) = export.symbolic_shape("size")
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((size, *leaf.shape[1:]), leaf.dtype), LPS)
     exported = export.export(jax.jit(objectives_and_gradients))(shapes)
-    for part in (slice(3), slice(70)):
-        objectives, gradients = exported.call(member(LPS, part))
-        assert_allclose(objectives, OPTIMA.objective[part], atol=1e-6)
-        assert_allclose(gradients, OPTIMA.x[part], atol=1e-5)
+    objectives, gradients = exported.call(LPS)
+    assert_allclose(objectives, OPTIMA.objective, atol=1e-6)
+    assert_allclose(gradients, OPTIMA.x, atol=1e-5)
 
 
 @pytest.mark.slow

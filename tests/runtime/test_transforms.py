@@ -1,5 +1,7 @@
 """`solve` under JAX's transforms, and `solve_batch` on every kind of batch."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,7 +45,7 @@ def test_chunks_on_several_cores_give_the_results_of_one(monkeypatch):
 
 
 def test_jit_of_vmap_compiles_once_for_new_data_and_a_new_tolerance():
-    solve = jax.jit(jax.vmap(fn.solve, (0, None, None)), static_argnums=1)
+    solve = jax.jit(jax.vmap(functools.partial(fn.solve, retry=False), (0, None, None)), static_argnums=1)
     assert_planted(solve(LPS, fn.Adaptive(), 1e-9))
     loose = solve(planted_lps(37, M, N, seed=1)[0], fn.Adaptive(), 1e-2)
     assert (loose.status == fn.Status.OPTIMAL).all() and loose.gap.max() > 1e-6
