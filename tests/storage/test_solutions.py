@@ -35,7 +35,7 @@ def test_version_1_is_still_what_is_written(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 3, "x": None}, "format version 3 is newer than version 2"),
+        ({"format_version": 4, "x": None}, "format version 4 is newer than version 3"),
         ({"format_version": "one"}, "positive integer"),
         ({"format": None}, "not a file of solutions"),
         ({"format": "other"}, "not a file of solutions"),
