@@ -76,7 +76,7 @@ def _place(card: Card) -> Any:
     (device,) = topologies.get_topology_desc(
         platform="cuda", target_config=card.description(), topology="1x1x1"
     ).devices
-    return jax.sharding.SingleDeviceSharding(device)
+    return jax.sharding.make_single_device_sharding(device)
 
 
 def compiled(
