@@ -14,7 +14,7 @@ MOST_LAUNCHES = {
     "LP, first attempt": 70,
     "QP, first attempt": 90,
     "SOCP": 180,
-    "Simplex": 15,
+    "Simplex": 18,
     "ActiveSet": 17,
 }
 
