@@ -45,9 +45,9 @@ class InverseFactor(Factor):
         return self._solve
 
     def _solve(self, rhs: Array) -> Array:
-        if len(rhs) <= BLOCK:
-            return solve_with(self.stored, rhs)
         stack = self.stored
+        if len(rhs) <= BLOCK or len(stack) == 1:  # The tangents of one problem share its factor.
+            return solve_with(self.inverse(), rhs)
         return einsum("lij,li->lj", stack, einsum("lij,lj->li", stack, lanes.widen(rhs, len(stack)).T)).T
 
     def inverse(self) -> Array:
