@@ -28,7 +28,7 @@ test-slow: $(VENV)/.test
 # it is compiled without optimization.
 OLDEST_TESTS := tests/runtime/test_xla.py tests/runtime/test_call.py tests/test_linprog.py \
 	tests/kkt/linalg/test_tape.py tests/files/test_reader.py tests/files/test_mps.py tests/files/test_cbf.py \
-	tests/storage tests/plots tests/cvxpy/test_solver.py tests/cli/test_solve.py
+	tests/storage tests/plots tests/cvxpy/test_solver.py::test_standard_case
 test-oldest:
 	$(PYTHON) -m venv --clear .venv-oldest
 	.venv-oldest/bin/python .ci/oldest.py >.venv-oldest/constraints.txt

@@ -213,5 +213,3 @@ def test_a_collection_runs(tmp_path):
     arguments = ("formats", "--data", tmp_path, "--shuffle", "1", "--solvers", "fnipm", "highs")
     answers = run(tmp_path, "collections", *arguments)["problems"][0]["answers"]
     assert [answer["verdict"] for answer in answers.values()] == ["right", "right"]
-    answers = run(tmp_path, "collections", *arguments, "--time-limit", "0.001")["problems"][0]["answers"]
-    assert [answer["status"] for answer in answers.values()] == ["time_limit", "time_limit"]

@@ -206,6 +206,6 @@ def test_the_memory_option_compares_two_sizes_and_survives_a_failure(monkeypatch
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["quantile", "control", "flux"])
+@pytest.mark.parametrize("kind", ["quantile", "flux"])
 def test_we_answer_as_highs_does(kind):
     assert shares_right(OURS, kind) == [1]

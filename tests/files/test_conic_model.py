@@ -40,8 +40,8 @@ def test_a_start_and_a_trace_are_in_the_terms_of_the_file(save):
     A = np.random.default_rng(0).normal(size=(12, 3))
     text = cbf_text(A, [4, 1, 1] * 4, [1, 2, 3], ["F"], ["Q", "QR", "L+", "L+"], "MAX", 3.0)
     problem = fn.read(save(text, "model.cbf"))
-    cold = fn.solve(problem, trace=True)
-    warm = fn.solve(problem, start=cold)
+    cold = fn.solve(problem, trace=True, retry=False)
+    warm = fn.solve(problem, start=cold, retry=False)
     assert isinstance(problem, DualForm) and fn.verify(*problem.standard(warm))
     assert warm.objective == pytest.approx(cold.objective) and warm.iterations < cold.iterations
     last = int(cold.outer_iterations) - 1

@@ -210,7 +210,7 @@ def jacobians_in_b(given):
 @jax.vmap
 def smoothed_jacobians_in_c(given):
     def x(c):
-        result = fn.linprog(*given._replace(c=c), smoothing=0.01)
+        result = fn.linprog(*given._replace(c=c), smoothing=0.01, retry=False)
         return result.x, (result.x, result.status)
 
     return jax.jacfwd(x, has_aux=True)(given.c)

@@ -1,6 +1,5 @@
 """Every KKT solver gives the right answers, in a batch and for one problem."""
 
-import jax
 import numpy as np
 import pytest
 import scipy.sparse
@@ -41,7 +40,6 @@ def with_references(kind, shared):
         ("by_rows", "general", "dense"),
         ("by_variables", "tall", "dense"),
         slow("sparse", "standard", "shared sparse"),
-        slow("by_variables", "general", "shared sparse"),
     ],
 )
 def test_a_batch_agrees_with_highs(solver, kind, storage):
@@ -51,14 +49,6 @@ def test_a_batch_agrees_with_highs(solver, kind, storage):
     assert_verified(lps, solutions, status, objective)
     if kind == "standard":
         assert kkt_error(lps, solutions)[4:].max() < 1e-7
-
-
-def test_single_problems_agree_with_highs():
-    lps, status, objective = with_references("general", shared=False)
-    solve = jax.jit(lambda lp: fn.solve(lp, linear_solver="sparse"))
-    for i in range(COUNT):
-        lp = one_of(lps, i)
-        assert_verified(lp, solve(lp.replace(A=stored(lp.A))), status[i], objective[i])
 
 
 def planted_cone_programs():

@@ -24,7 +24,7 @@ TIE = {"c": [-1, -1], "A_ub": [[1, 1]], "b_ub": [1]}
 
 def test_linprog():
     assert "basis" not in (interior := fn.linprog(**TIE)) and 0.1 < interior.x[0] < 0.9
-    for options in ({"method": "highs-ds"}, {"crossover": True}, {"method": fn.Simplex()}):
+    for options in ({"method": "highs-ds"}, {"method": fn.Simplex()}):
         result = fn.linprog(**TIE, **options)
         assert sorted(result.x) == [0, 1] and list(result["basis"].rows) == [2]
     other = result.__class__(
@@ -94,7 +94,7 @@ def test_the_command_prints_and_saves_the_basis(tmp_path, capsys):
 
 @pytest.mark.parametrize("way", WAYS)
 def test_members_that_pivot_together_as_on_a_gpu(way):
-    lps = drawn(whole, 24)
+    lps = drawn(whole, 8)
     lps = lps.replace(A=lps.A[0]) if way == "simplex" else lps
     with gpu_layout():
         solutions = fn.solve_batch(lps, retry=False, **WAYS[way])

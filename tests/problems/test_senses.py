@@ -42,7 +42,7 @@ def test_traced_bounds_give_the_model_of_known_ones():
 
 
 def test_the_value_and_the_gradient_are_those_of_the_bounds():
-    value, gradient = jax.jit(jax.value_and_grad(lambda b: C @ fn.solve(model(b)).x))(B)
+    value, gradient = jax.jit(jax.value_and_grad(lambda b: C @ fn.solve(model(b), retry=False).x))(B)
     differences = [(by_highs(B + step) - by_highs(B - step)) / 2e-5 for step in 1e-5 * np.eye(6)]
     chex.assert_trees_all_close((value, gradient), (by_highs(B), np.array(differences)), atol=1e-6)
 

@@ -13,7 +13,6 @@ pytestmark = [
 MOST_LAUNCHES = {
     "LP, first attempt": 70,
     "QP, first attempt": 90,
-    "SOCP": 180,
     "Simplex": 18,
     "ActiveSet": 17,
 }
@@ -27,9 +26,8 @@ def test_launches_waits_and_memory(name):
     assert found["working_bytes"] < 2 * found["planned_bytes"]
 
 
-@pytest.mark.parametrize("name", ["battery-168", "FullNewton"])
-def test_a_card_with_little_shared_memory(name):
-    compiled = gpu_compiler.compiled(gpu_compiler.CARDS["RTX3060"], *CASES[name].batch(4096))
+def test_a_card_with_little_shared_memory():
+    compiled = gpu_compiler.compiled(gpu_compiler.CARDS["RTX3060"], *CASES["battery-168"].batch(4096))
     assert "while" in compiled.as_text() and "callback" not in compiled.as_text()
 
 

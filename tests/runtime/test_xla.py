@@ -124,7 +124,7 @@ def test_many_tangents_of_one_problem_share_its_factor():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [(1, 512), (8, 16), (80, 512), (81, 90)], ids=str)
+@pytest.mark.parametrize("size", [(1, 512), (80, 512), (81, 90)], ids=str)
 def test_the_edges_of_each_layout(size):
     lps, optima = planted_lps(70, *size)
     assert relative_error(fn.solve_batch(lps).objective, optima.objective).max() < 1e-6

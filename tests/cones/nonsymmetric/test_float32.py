@@ -30,7 +30,7 @@ def test_the_gradient_of_a_weakly_regularised_regression():
     layer = Layer(cp.Problem(cp.Minimize(loss)), parameters=[ridge, samples], variables=[w])
 
     def total(*values):
-        result = layer.solve(*values)
+        result = layer.solve(*values, retry=False)
         return result.variables[0].sum(), result.status
 
     batched = jax.jit(jax.vmap(jax.grad(total, has_aux=True), (None, 0)))

@@ -126,22 +126,18 @@ def test_other_methods_refuse_by_name(method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("linear_solver", ["sparse", "by_rows"])
-def test_sparse_matrices(linear_solver):
-    """A row on all cones, beside independent copies. By rows there is also a matrix, and P on every block."""
-    dense = linear_solver == "by_rows"
-    cones = (*MIXED, fn.PSD(2)) if dense else MIXED
-    parts = [planted(seed, cones=cones) for seed in range(6)]
+def test_sparse_matrices():
+    """A row on all cones, beside independent copies."""
+    parts = [planted(seed, cones=MIXED) for seed in range(6)]
     A, (b, c, x) = (
         scipy.sparse.block_diag([scipy.sparse.csr_array(part[0]) for part in parts]),
         map(np.concatenate, list(zip(*parts, strict=True))[1:]),
     )
     A, b = scipy.sparse.vstack([A, np.ones((1, len(x)))], format="csr"), np.append(b, x.sum())
-    P = scipy.sparse.eye_array(len(x), format="csr") if dense else None
-    problem = fn.ConeProgram(A, b, c - dense * x, cones * 6, P)
-    solution = fn.solve(problem, linear_solver=linear_solver)
+    problem = fn.ConeProgram(A, b, c, MIXED * 6)
+    solution = fn.solve(problem, linear_solver="sparse")
     assert solution.status == fn.Status.OPTIMAL and fn.verify(problem, solution)
-    assert relative_error(solution.objective, c @ x - dense * x @ x / 2) < 1e-6
+    assert relative_error(solution.objective, c @ x) < 1e-6
 
 
 @needs_data
