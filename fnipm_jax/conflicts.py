@@ -123,7 +123,10 @@ class _Constraints(NamedTuple):
             for side in ("lower", "upper")
         )
         penalties = np.full(A.shape[0], np.inf) if problem.penalties is None else np.asarray(problem.penalties)
-        if not (np.isfinite(A.data).all() and (penalties >= 0).all()) or np.isnan([lower, upper]).any():
+        if (
+            not (np.isfinite(A.data).all() and (penalties >= 0).all())
+            or np.isnan(np.append(lower, upper)).any()
+        ):
             raise ValueError(f"the problem is invalid: {fault_of(jax.device_get(problem))}")
         soft = np.pad(penalties < INFINITY, (0, A.shape[1])) & (lower <= upper)
         return _Constraints(A.astype(float), np.where(soft, -np.inf, lower), np.where(soft, np.inf, upper))

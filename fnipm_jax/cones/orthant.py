@@ -87,7 +87,7 @@ def variable_floor(v: Array, tau: Array, farthest: Array, slacks: int) -> Array:
     share = np.where(np.arange(len(v)) < len(v) - slacks, 1, thresholds.SLACK_FLOOR_SHARE(v.dtype)).astype(
         v.dtype
     )
-    return share[:, None] * proximal_weight(jnp.minimum(jnp.abs(v), farthest), tau)
+    return jnp.multiply(share[:, None], proximal_weight(jnp.minimum(jnp.abs(v), farthest), tau))
 
 
 @jax.tree_util.register_static

@@ -115,7 +115,7 @@ class ConicModel(ConeProgram):
         if not isinstance(solution, ConicSolution):
             raise TypeError("solution must come from a solve of this problem, since it must hold the slacks")
         own, terms = solution.standard, self.terms
-        has_point = np.isfinite(own.objective)
+        has_point = np.isfinite(np.asarray(own.objective))
         y = self._sign * terms.y(own.y)
         images = {"x": terms.x(own.x), "y": y, "s": terms.reduced_costs(y)}
         images["objective"] = self._sign * (np.asarray(own.objective)[..., None] + terms.constant)

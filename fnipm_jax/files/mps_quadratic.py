@@ -40,13 +40,13 @@ class QuadraticSection:
         P, off, full = coo_array((values, (i, j)), shape=(n, n)).tocsr(), i != j, self.keyword == "QMATRIX"
         unequal = np.flatnonzero(P[j, i] != P[i, j]) if len(i) else i
         if full and unequal.size:
-            raise source.error(self._lines[unequal[0]], self._asymmetry(unequal[0], P, names))
+            raise source.error(self._lines[unequal[0]], self._asymmetry(int(unequal[0]), P, names))
         if not full and not unequal.size and (pairs := np.flatnonzero(off & (values != 0))).size:
             # Some programs would add the two triangles, and others keep one.
             k = pairs[0]
             mirror = np.flatnonzero((i == j[k]) & (j == i[k]))
             if mirror.size:
-                cause = f"the entry {self._pair(mirror[0], names)} repeats that on line {self._lines[k]}"
+                cause = f"the entry {self._pair(int(mirror[0]), names)} repeats that on line {self._lines[k]}"
                 cause += f": {self.keyword} lists one triangle; for both, name the section QMATRIX"
                 raise source.error(self._lines[mirror[0]], cause)
 

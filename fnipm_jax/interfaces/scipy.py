@@ -237,7 +237,7 @@ def bounds_table(bounds: Any, n: int) -> Any:
         table = table.reshape(1, 2).repeat(n, 0)
     if table.shape != (n, 2):
         raise ValueError(f"{wrong}, but its shape is {table.shape}")
-    return table if in_jax else np.where(np.isnan(table), [-np.inf, np.inf], table)
+    return table if in_jax else np.where(np.isnan(np.asarray(table)), [-np.inf, np.inf], table)
 
 
 def _without_none(bounds: Any) -> Any:

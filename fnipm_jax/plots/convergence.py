@@ -48,7 +48,7 @@ def plot_convergence(solution: Solution, *, ax: Axes | None = None) -> Figure:
             markersize=4,
             label=f"{label} (zero)" if values.size and not values.any() else label,
         )
-    if not any(np.isfinite(curve.get_ydata()).any() for curve in ax.lines):
+    if not any(np.isfinite(np.asarray(curve.get_ydata())).any() for curve in ax.lines):
         ax.set(xlim=(0, 1), ylim=(0.1, 10))
         ax.text(0.5, 0.5, "no step to show", ha="center", transform=ax.transAxes)
     status, count = Status(int(solution.status)).name.lower().replace("_", " "), int(solution.iterations)

@@ -122,7 +122,7 @@ def plot_infeasible_iteration(*, ax: Axes | None = None) -> Figure:
     ax.plot(*path[:2].T, "o-", color="C1", markersize=4, label="feasibility step")
     ax.plot(*path[1:].T, "o-", color="C3", markersize=4, label="centering")
     for i, point in enumerate(path):
-        ax.annotate(f"$z^{i}$", point, xytext=(-15, 4), textcoords="offset points")
+        ax.annotate(f"$z^{i}$", (point[0], point[1]), xytext=(-15, 4), textcoords="offset points")
     _frame(ax)
     ax.set_title(rf"One infeasible iteration, $\theta = {theta}$")
     ax.legend(loc="lower right", fontsize="small")

@@ -26,7 +26,7 @@ from fnipm_jax.runtime import lanes
 from fnipm_jax.runtime.lanes import Tree
 
 OPTIONAL_FIELDS = ("P", "row_penalty", "penalty")
-_USUAL_TYPES = frozenset(map(np.dtype, (np.float64, np.float32, bool)))
+_USUAL_TYPES: frozenset[np.dtype] = frozenset(map(np.dtype, (np.float64, np.float32, bool)))
 
 
 class Problem(abc.ABC):

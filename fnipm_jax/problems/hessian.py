@@ -167,7 +167,7 @@ def _refuse_faults(P: Any, maximize: bool) -> None:
     def passes(relative: float) -> bool:
         return _is_definite(symmetric, floor * scale**2 + relative * sums)
 
-    entries = matrix.data if sp.issparse(matrix) else matrix
+    entries = np.asarray(matrix.data if sp.issparse(matrix) else matrix)
     if not (passes(relative) or (_has_six_digits(entries) and passes(10 * ROUNDING))):
         sense = "negative semidefinite, as maximize=True needs" if maximize else "positive semidefinite"
         raise ValueError(f"P is not {sense}, so the problem is not convex")

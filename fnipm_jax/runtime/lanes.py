@@ -193,7 +193,7 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def first_that_holds(*cases: tuple[Array, Any], otherwise: Array) -> Array:
+def first_that_holds(*cases: tuple[Array | np.ndarray, Any], otherwise: Array) -> Array:
     """The value of the first case whose condition holds. Unlike `jnp.select`, it compiles to one loop."""
     for condition, value in reversed(cases):
         otherwise = jnp.where(condition, jnp.asarray(value, otherwise.dtype), otherwise)

@@ -86,7 +86,10 @@ class CheckedProblem:
         data: list[Any] = [_entries(self.A), 0 if self.P is None else _entries(self.P), self.c, self.offset]
         if not isinstance(self.problem, GeneralLP | QP):
             data.append(self.lower[: self.m])
-        return all(np.isfinite(part).all() for part in data) and not np.isnan([self.lower, self.upper]).any()
+        return (
+            all(np.isfinite(part).all() for part in data)
+            and not np.isnan(np.append(self.lower, self.upper)).any()
+        )
 
     def is_symmetric(self) -> bool:
         """Whether P = Pᵀ but for single-precision rounding. Otherwise Px is not the gradient of ½xᵀPx."""

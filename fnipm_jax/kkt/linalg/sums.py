@@ -75,7 +75,7 @@ class Sums:
         self._total[long] = np.arange(long.size)
         place = place[~first] - depth
         column = (np.cumsum(chunks) - chunks)[self._total[target[~first]]] + place // chunk
-        self._tail = _table(order[~first], place % chunk, column, (chunk, chunks.sum() + 1))
+        self._tail = _table(order[~first], place % chunk, column, (chunk, int(chunks.sum()) + 1))
         if chunks.max() > 1:
             self._join = Sums(
                 np.repeat(np.arange(long.size), chunks), np.arange(chunks.sum()), long.size + 1, in_calls
