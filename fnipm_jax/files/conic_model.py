@@ -115,10 +115,11 @@ class ConicModel(ConeProgram):
         if not isinstance(solution, ConicSolution):
             raise TypeError("solution must come from a solve of this problem, since it must hold the slacks")
         own, terms = solution.standard, self.terms
-        has_point = np.isfinite(np.asarray(own.objective))
+        objective = np.asarray(own.objective)
+        has_point = np.isfinite(objective)
         y = self._sign * terms.y(own.y)
         images = {"x": terms.x(own.x), "y": y, "s": terms.reduced_costs(y)}
-        images["objective"] = self._sign * (np.asarray(own.objective)[..., None] + terms.constant)
+        images["objective"] = self._sign * (objective[..., None] + terms.constant)
         rounding = np.sqrt(np.finfo(own.x.dtype).eps)
         for name, image in images.items():
             given, image = np.asarray(getattr(solution, name)).reshape(image.shape)[has_point], image[has_point]

@@ -64,7 +64,7 @@ def plot_counterexamples(curves: Mapping[int, KappaCurve], *, ax: Axes | None = 
     span = np.array([n[0] / 1.2, n[-1] * 1.2])
     ax.plot(span, np.sqrt(2 * span), ":", color="0.3", label=r"$\sqrt{2n}$, proved bound")
     ax.plot(span, np.sqrt(span / 2), "--", color="0.3", label=r"$\sqrt{n/2}$")
-    ax.plot(n, [float(curves[order].kappa_bar) for order in sorted(curves)], "o-", label="measured")
+    ax.plot(n, [float(curves[order].kappa_bar) for order in n.tolist()], "o-", label="measured")
     ax.axhline(1, color="black", linewidth=1, label="conjectured bound")
     _against_order(ax, n, r"$\bar\kappa(\zeta)$", r"The family $x_i = x_0/n^2$")
     ticks = 2 ** np.arange(int(np.log2(2 * span[-1]) / 2) + 1)
