@@ -30,6 +30,8 @@ SLOW = 0.3
 """A step has stalled if it misses its aim and leaves this share of the residuals."""
 FLOOR_STEP = 100.0
 """A step that misses its aim moves the least pivot of the variables by this factor."""
+GAP_MISS = 0.1
+"""On a curved cone, a step is too inexact if its error in r_b moves the objectives by this share of κ."""
 RAY = 1e3
 """An iterate is turning into an improving ray once κ and -c·x are about this multiple of τ."""
 
@@ -145,10 +147,17 @@ class Adaptive(InteriorPointMethod):
         system = HomogeneousSystem(model, point, residuals.above(rounding), aim.mu, refinements, safeguards)
         order, failed = self.order or model.plan.order, system.kkt.failed
         moved, length, delta = curve.step(system, aim, gap, order, running, whole=linear & ~failed)
+        retried = failed & (system.kkt.shift < GREATEST_SHIFT)
+        if not model.cone.polyhedral:
+            # Later steps could not make up for an inexact one, so it is found again with a second factor.
+            inexact = _misses_gap(model, moved, (1 - aim.eta * length) * residuals.rows, rounding[0])
+            inexact &= (memory.kind == StepKind.PATH) & ~accuracy.second_factor
+            moved, length = lanes.select(inexact, point, moved), jnp.where(inexact, 0, length)
+            accuracy = accuracy._replace(second_factor=accuracy.second_factor | inexact)
+            retried |= inexact
         theta = aim.eta * length
 
         # At a degenerate vertex rounding can spoil a factor without failing it. A larger shift mends both.
-        retried = failed & (system.kkt.shift < GREATEST_SHIFT)
         blocked = aim.newton & ~retried & (length == 0)
         spoilt = blocked & (accuracy.shift < thresholds.SHIFT_AFTER_BLOCKED_STEP(gap.dtype))
         spoilt &= model.cone.polyhedral
@@ -214,6 +223,18 @@ def _aim(model: Model, memory: StepMemory, mu: Array, rank: Array) -> curve.Aim:
     )
 
 
+def _misses_gap(model: Model, moved: Point, aimed_rows: Array, rounding: Array) -> Array:
+    """Where a step has left r_b so far from its aim that the gap between the objectives suffers.
+
+    An error e in r_b adds y·e to τ(c·x - b·y), which is otherwise near -τκ. Without an interior, y grows along
+    the very direction that the factor loses first. So y·e shows that loss some steps before the size of e does.
+    """
+    error = model.b * moved.tau - model.A.apply(model.cone.variables(moved.x)) - aimed_rows
+    noise = 100 * (rounding + jnp.finfo(error.dtype).eps * moved.tau)
+    gap_error = lanes.dot(moved.y, jnp.where(jnp.abs(error) > noise, error, 0))
+    return jnp.abs(gap_error) > GAP_MISS * moved.tau * moved.kappa
+
+
 def _reviewed(
     model: Model, state: State, residuals: LinearResiduals, rounding: tuple[Array, Tree], gap: Array
 ) -> Accuracy:
@@ -240,11 +261,12 @@ def _reviewed(
     share = last.floor_share * jnp.where(miss > 1.5, jnp.where(dual > primal, 1 / FLOOR_STEP, FLOOR_STEP), 1)
     # A centre needs no second factor, which would let y drift along dependent rows until rounding hid r_c.
     second = (stalled if model.cone.polyhedral else miss > 1.01) & (state.memory.kind != StepKind.LEVEL)
+    second |= last.second_factor
     late = gap < thresholds.UNREFINED_GAP(gap.dtype)
     return last._replace(
         size=size,
         misses=jnp.where(refining & (miss > 1.5) & (gap < 1e-2 * size), last.misses + 1, 0),
         refining=refining | stalled | ray | (False if model.cone.polyhedral else second | late),
-        second_factor=last.second_factor | second,
+        second_factor=second,
         floor_share=jnp.clip(share, thresholds.LEAST_FLOOR_SHARE(gap.dtype), 1).astype(gap.dtype),
     )
