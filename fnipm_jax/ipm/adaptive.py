@@ -31,7 +31,7 @@ SLOW = 0.3
 FLOOR_STEP = 100.0
 """A step that misses its aim moves the least pivot of the variables by this factor."""
 GAP_MISS = 0.1
-"""On a curved cone, a step is too inexact if its error in r_b moves the objectives by this share of κ."""
+"""On a curved cone, a step is too inexact if its error in r_b moves the gap by this share of its size."""
 RAY = 1e3
 """An iterate is turning into an improving ray once κ and -c·x are about this multiple of τ."""
 
@@ -150,7 +150,7 @@ class Adaptive(InteriorPointMethod):
         retried = failed & (system.kkt.shift < GREATEST_SHIFT)
         if not model.cone.polyhedral:
             # Later steps could not make up for an inexact one, so it is found again with a second factor.
-            inexact = _misses_gap(model, moved, (1 - aim.eta * length) * residuals.rows, rounding[0])
+            inexact = _misses_gap(model, moved, (1 - aim.eta * length) * residuals.rows, rounding[0], tol)
             inexact &= (memory.kind == StepKind.PATH) & ~accuracy.second_factor
             moved, length = lanes.select(inexact, point, moved), jnp.where(inexact, 0, length)
             accuracy = accuracy._replace(second_factor=accuracy.second_factor | inexact)
@@ -223,16 +223,19 @@ def _aim(model: Model, memory: StepMemory, mu: Array, rank: Array) -> curve.Aim:
     )
 
 
-def _misses_gap(model: Model, moved: Point, aimed_rows: Array, rounding: Array) -> Array:
+def _misses_gap(model: Model, moved: Point, aimed_rows: Array, rounding: Array, tol: Array) -> Array:
     """Where a step has left r_b so far from its aim that the gap between the objectives suffers.
 
     An error e in r_b adds y·e to τ(c·x - b·y), which is otherwise near -τκ. Without an interior, y grows along
     the very direction that the factor loses first. So y·e shows that loss some steps before the size of e does.
     """
-    error = model.b * moved.tau - model.A.apply(model.cone.variables(moved.x)) - aimed_rows
+    v = model.cone.variables(moved.x)
+    error = model.b * moved.tau - model.A.apply(v) - aimed_rows
     noise = 100 * (rounding + jnp.finfo(error.dtype).eps * moved.tau)
     gap_error = lanes.dot(moved.y, jnp.where(jnp.abs(error) > noise, error, 0))
-    return jnp.abs(gap_error) > GAP_MISS * moved.tau * moved.kappa
+    # A last long step takes κ far below the tolerance, where a miss does no harm.
+    gap_size = moved.kappa + tol * jnp.abs(lanes.dot(model.c, v))
+    return jnp.abs(gap_error) > GAP_MISS * moved.tau * gap_size
 
 
 def _reviewed(
