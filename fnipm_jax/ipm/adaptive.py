@@ -206,6 +206,11 @@ def with_centring(state: State, where: Array) -> State:
     return state._replace(memory=state.memory._replace(centring=jnp.where(where, state.memory.centring + 1, 0)))
 
 
+def shows_no_ray(point: Point) -> Array:
+    """Where κ is so far below τ that the iterate is on its way to a solution."""
+    return point.kappa < 1e-2 * point.tau
+
+
 def _refining(memory: StepMemory) -> Array:
     return memory.accuracy.refining & (memory.kind != StepKind.INVERSE_ITERATION)
 
@@ -235,7 +240,8 @@ def _misses_gap(model: Model, moved: Point, aimed_rows: Array, rounding: Array, 
     gap_error = lanes.dot(moved.y, jnp.where(jnp.abs(error) > noise, error, 0))
     # A last long step takes κ far below the tolerance, where a miss does no harm.
     gap_size = moved.kappa + tol * jnp.abs(lanes.dot(model.c, v))
-    return jnp.abs(gap_error) > GAP_MISS * moved.tau * gap_size
+    # A step towards a ray misses r_b because the rows contradict each other, which no factor mends.
+    return (jnp.abs(gap_error) > GAP_MISS * moved.tau * gap_size) & shows_no_ray(moved)
 
 
 def _reviewed(

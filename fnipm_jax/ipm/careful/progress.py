@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fnipm_jax.derivatives.face import differentiable
+from fnipm_jax.ipm.adaptive import shows_no_ray
 from fnipm_jax.ipm.careful.phases import LINEAR, OPTIMISING, PROJECTIONS, SEARCHES, Ending, Phase, among
 from fnipm_jax.ipm.certificates import MARGIN, WITHIN_TOLERANCE, Rays, likely_error, rays_of
 from fnipm_jax.ipm.method import InteriorPointMethod, State
@@ -170,7 +171,7 @@ class Monitor(NamedTuple):
         """The error of a point for the purpose of its phase."""
         # Without c only the rows count and without b only the columns, and those only once no ray is forming.
         side = jnp.where(here.phase == Phase.BOUNDEDNESS, errors.dual, errors.primal)
-        side = jnp.maximum(side, jnp.where(here.point.kappa < 1e-2 * here.point.tau, 0, 1 + self.test.tol))
+        side = jnp.maximum(side, jnp.where(shows_no_ray(here.point), 0, 1 + self.test.tol))
         error = jnp.where(among(here.phase, OPTIMISING), errors.worst(), jnp.inf)
         error = jnp.where(among(here.phase, (*SEARCHES, Phase.BOUNDEDNESS)), side, error)
         return self.method.error(self.test.model, here.state.point, here.residuals, error)
