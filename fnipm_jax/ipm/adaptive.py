@@ -30,6 +30,8 @@ SLOW = 0.3
 """A step has stalled if it misses its aim and leaves this share of the residuals."""
 FLOOR_STEP = 100.0
 """A step that misses its aim moves the least pivot of the variables by this factor."""
+NOISE = 100
+"""An entry of a residual counts as missed only above this multiple of its rounding error."""
 GAP_MISS = 0.1
 """On a curved cone, a step is too inexact if its error in r_b moves the gap by this share of its size."""
 RAY = 1e3
@@ -231,12 +233,12 @@ def _aim(model: Model, memory: StepMemory, mu: Array, rank: Array) -> curve.Aim:
 def _misses_gap(model: Model, moved: Point, aimed_rows: Array, rounding: Array, tol: Array) -> Array:
     """Where a step has left r_b so far from its aim that the gap between the objectives suffers.
 
-    An error e in r_b adds y·e to τ(c·x - b·y), which is otherwise near -τκ. Without an interior, y grows along
+    An error e in r_b takes y·e from τ(c·x - b·y), which is otherwise near -τκ. With no interior, y grows along
     the very direction that the factor loses first. So y·e shows that loss some steps before the size of e does.
     """
     v = model.cone.variables(moved.x)
     error = model.b * moved.tau - model.A.apply(v) - aimed_rows
-    noise = 100 * (rounding + jnp.finfo(error.dtype).eps * moved.tau)
+    noise = NOISE * (rounding + jnp.finfo(error.dtype).eps * moved.tau)
     gap_error = lanes.dot(moved.y, jnp.where(jnp.abs(error) > noise, error, 0))
     # A last long step takes κ far below the tolerance, where a miss does no harm.
     gap_size = moved.kappa + tol * jnp.abs(lanes.dot(model.c, v))
@@ -254,7 +256,7 @@ def _reviewed(
     unknown = jnp.where(refining, 0, eps * point.tau)
     relative = jax.tree.map(lambda r, data: r / (1 + jnp.abs(data)), residuals.linear, (model.b, model.c))
     real = jax.tree.map(
-        lambda r, error, size: jnp.where(jnp.abs(r) > 100 * (error + unknown), size, 0),
+        lambda r, error, size: jnp.where(jnp.abs(r) > NOISE * (error + unknown), size, 0),
         residuals.linear,
         rounding,
         relative,
